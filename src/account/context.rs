@@ -1,0 +1,144 @@
+//! One call's view of the world, and the two ways in which a signed-in person changes it.
+
+use std::cell::RefCell;
+use std::net::IpAddr;
+
+use serde::Serialize;
+
+use super::Accounts;
+use crate::audit::Event;
+use crate::config::Config;
+use crate::credential::keyring::Keyring;
+use crate::gate::wallet::{self, Verified};
+use crate::model::{Code, Failure, OrgId, Outcome, Session, Time, User};
+use crate::policy::wallet_claim::Claim;
+use crate::store::records::SESSION_BY_SECRET;
+use crate::store::{Store, Tx};
+
+pub struct Context<'a> {
+    pub accounts: &'a Accounts,
+    pub config: &'a Config,
+    pub now: Time,
+    pub client: Client<'a>,
+    pub claim: Claim,
+    /// The call's audit line, filled in as it goes.
+    pub event: RefCell<Event>,
+}
+
+pub struct Client<'a> {
+    pub address: IpAddr,
+    pub user_agent: &'a str,
+    pub known_device: Option<&'a str>,
+}
+
+/// A signed-in person.
+#[derive(Clone, Debug)]
+pub struct Actor {
+    pub user: User,
+    pub session: Session,
+}
+
+/// Whether a change hands out the power to sign.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Grants {
+    Signing,
+    Nothing,
+}
+
+/// Why a confirmed change did not commit.
+enum Stop {
+    NeedsWallet,
+    Failed(Failure),
+}
+
+impl<'a> Context<'a> {
+    /// For the operator's commands, which have no client.
+    pub fn for_operator(accounts: &'a Accounts, config: &'a Config, event: &'static str) -> Self {
+        let now = accounts.services.clock.now();
+        let client = Client { address: std::net::Ipv4Addr::LOCALHOST.into(), user_agent: "", known_device: None };
+        let event = RefCell::new(Event { method: Some("command-line"), ..Event::new(event, now) });
+        Self { accounts, config, now, client, claim: Claim::default(), event }
+    }
+
+    pub fn store(&self) -> &'a Store {
+        &self.accounts.services.store
+    }
+
+    pub fn keys(&self) -> &'a Keyring {
+        &self.accounts.services.keys
+    }
+
+    pub fn note(&self, name: &str, value: impl Serialize) {
+        self.event.borrow_mut().detail(name, value);
+    }
+
+    pub fn note_user(&self, user: &User) {
+        let mut event = self.event.borrow_mut();
+        (event.user, event.email) = (Some(user.id.clone()), Some(user.email.to_string()));
+    }
+
+    pub fn note_organization(&self, organization: &OrgId) {
+        self.event.borrow_mut().organization = Some(organization.clone());
+    }
+
+    /// Commits a change only while the actor's session stands. `change` gets the actor as stored.
+    pub fn change<T>(&self, actor: &Actor, mut change: impl FnMut(&mut Tx<'_>, Actor) -> Outcome<T>) -> Outcome<T> {
+        self.store().change(|tx| {
+            let actor = self.current(tx, actor)?;
+            change(tx, actor)
+        })
+    }
+
+    /// Like [`Self::change`], but if the change hands out the power to sign and the actor's wallet
+    /// has a factor, it commits only with wallet verification. It is rehearsed first, so that a
+    /// call refused for another reason spends no code.
+    pub fn confirmed<T>(
+        &self,
+        actor: &Actor,
+        mut change: impl FnMut(&mut Tx<'_>, Actor) -> Outcome<(T, Grants)>,
+    ) -> Outcome<T> {
+        let mut run = |verified: Option<&Verified>| {
+            self.store().change(|tx| {
+                let (actor, wallet) = (self.current(tx, actor)?, tx.wallet(&actor.user.id)?);
+                let (result, grants) = change(tx, actor)?;
+                let needed = grants == Grants::Signing && wallet.is_claimed();
+                if needed && !verified.is_some_and(|verified| verified.holds_for(&wallet)) {
+                    return Err(Stop::NeedsWallet);
+                }
+                Ok(result)
+            })
+        };
+        let result = match run(None) {
+            Err(Stop::NeedsWallet) => {
+                self.event.borrow_mut().verification = self.claim.value()?.map(|(factor, _)| factor.as_str());
+                run(Some(&wallet::verify(&self.accounts.services, &actor.user.id, &self.claim)?))
+            }
+            result => result,
+        };
+        result.map_err(|stop| match stop {
+            Stop::Failed(failure) => failure,
+            Stop::NeedsWallet => {
+                Code::WalletVerificationRequired.because("The wallet changed meanwhile. Confirm again.").into()
+            }
+        })
+    }
+
+    fn current(&self, tx: &mut Tx<'_>, actor: &Actor) -> Outcome<Actor> {
+        let session = tx.find(SESSION_BY_SECRET, &actor.session.secret)?.ok_or(Code::Unauthorized)?;
+        let user: User = tx.get(&session.user_id)?.ok_or(Code::Unauthorized)?;
+        user.check_active(self.now)?;
+        Ok(Actor { user, session })
+    }
+}
+
+impl Grants {
+    pub fn signing_if(condition: bool) -> Self {
+        if condition { Grants::Signing } else { Grants::Nothing }
+    }
+}
+
+impl<E: Into<Failure>> From<E> for Stop {
+    fn from(error: E) -> Self {
+        Stop::Failed(error.into())
+    }
+}

@@ -1,0 +1,60 @@
+//! Checks on the text that people give their accounts, organizations and keys.
+
+use serde_json::Value;
+use unicode_normalization::UnicodeNormalization;
+
+use crate::model::Refusal;
+
+const LONGEST_NAME: usize = 200;
+const LONGEST_IMAGE: usize = 16 << 10;
+const LARGEST_METADATA: usize = 8 << 10;
+
+/// One line of any script.
+pub fn name(field: &str, typed: &str) -> Result<String, Refusal> {
+    let name: String = typed.trim().nfc().collect();
+    match name.chars().count() {
+        0 => Err(Refusal::invalid(field, "must not be empty")),
+        _ if name.contains(char::is_control) => {
+            Err(Refusal::invalid(field, "must be one line, without control characters"))
+        }
+        1..=LONGEST_NAME => Ok(name),
+        _ => Err(Refusal::invalid(field, format_args!("must be at most {LONGEST_NAME} characters"))),
+    }
+}
+
+/// A form's empty field counts as none.
+pub fn optional_name(field: &str, typed: Option<&str>) -> Result<Option<String>, Refusal> {
+    typed.filter(|typed| !typed.trim().is_empty()).map(|typed| name(field, typed)).transpose()
+}
+
+pub fn slug(typed: &str) -> Result<String, Refusal> {
+    let slug: String = typed.trim().to_lowercase().nfc().collect();
+    if (1..=64).contains(&slug.chars().count()) && slug.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c)) {
+        Ok(slug)
+    } else {
+        Err(Refusal::invalid("slug", "must be 1 to 64 letters, digits, dashes, dots or underscores"))
+    }
+}
+
+/// Consoles put this in `src` and `href`, so no other scheme is kept.
+pub fn image(field: &str, typed: Option<&str>) -> Result<Option<String>, Refusal> {
+    match typed.map(str::trim) {
+        None | Some("") => Ok(None),
+        Some(url) if url.len() > LONGEST_IMAGE => Err(Refusal::invalid(field, "must be at most 16 KiB")),
+        Some(url) if ["https://", "http://", "/", "data:image/"].iter().any(|start| url.starts_with(start)) => {
+            Ok(Some(url.to_owned()))
+        }
+        Some(_) => Err(Refusal::invalid(field, "must be an http(s) URL, a path or a data:image/ URL")),
+    }
+}
+
+pub fn metadata(value: Option<Value>) -> Result<Option<Value>, Refusal> {
+    match value {
+        None | Some(Value::Null) => Ok(None),
+        Some(value) if !value.is_object() => Err(Refusal::invalid("metadata", "must be an object")),
+        Some(value) if value.to_string().len() > LARGEST_METADATA => {
+            Err(Refusal::invalid("metadata", "must be at most 8 KiB"))
+        }
+        value => Ok(value),
+    }
+}

@@ -1,0 +1,137 @@
+//! Limits on guessing: by address, and by account.
+//!
+//! An account's failures are counted apart for each browser that has signed in to it before and
+//! for everyone else, so that strangers cannot lock its owner out.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::Context;
+use crate::credential::keyring::Use;
+use crate::credential::{random, sha256};
+use crate::model::{Code, Digest, Email, Guesses, Outcome, Refusal, Time, User};
+use crate::policy::{client_address, lockout};
+use crate::store::Cache;
+use crate::store::records::pair;
+
+const ADDRESS_WINDOW: Duration = Duration::from_secs(300);
+const REMEMBERED: u64 = 50_000;
+
+/// Counts and their times for addresses and for names without an account. Anyone can make these
+/// up, so they stay in bounded memory and never reach the store.
+pub(super) struct Strangers {
+    addresses: Cache<Mutex<(u32, Time)>>,
+    names: Cache<Mutex<(u32, Time)>>,
+}
+
+impl Context<'_> {
+    /// Counts one attempt against the client's address.
+    pub fn charge_address(&self) -> Result<(), Refusal> {
+        let tally = self.address_tally();
+        let (attempts, since) = &mut *tally.lock();
+        if !self.now.within(ADDRESS_WINDOW, *since) {
+            (*attempts, *since) = (0, self.now);
+        }
+        if *attempts >= self.config.accounts.address_attempts {
+            return Err(Code::TooManyRequests.retry_after((*since + ADDRESS_WINDOW).since(self.now)));
+        }
+        *attempts += 1;
+        Ok(())
+    }
+
+    /// Runs `attempt`, which counts against the client's address unless it succeeds.
+    pub fn from_address<T>(&self, attempt: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
+        self.charge_address()?;
+        let result = attempt()?;
+        let tally = self.address_tally();
+        let (attempts, _) = &mut *tally.lock();
+        *attempts = attempts.saturating_sub(1);
+        Ok(result)
+    }
+
+    /// Runs `check` on a guess at `secret`, by a client that is a known `device` or a stranger.
+    /// The guess is counted on disk first and forgiven after, so parallel guesses gain nothing.
+    pub(super) fn guess<T>(
+        &self,
+        user: &User,
+        secret: &str,
+        device: Option<&str>,
+        check: impl FnOnce() -> Outcome<T>,
+    ) -> Outcome<T> {
+        let scope = format!("{secret} {}", device.unwrap_or("strangers"));
+        let id = pair(&user.id, &scope);
+        let counted = || {
+            let _turn = self.accounts.services.turns.take(id.clone());
+            let failures = self.store().change(|tx| -> Outcome<u32> {
+                let before = tx.get::<Guesses>(&id)?.map(|guesses| (guesses.failures, guesses.last_at));
+                let failures = self.one_more(before.unwrap_or_default())?;
+                tx.put(&Guesses { user_id: user.id.clone(), scope: scope.clone(), failures, last_at: self.now })?;
+                Ok(failures)
+            })?;
+            self.note_user(user);
+            let result = check().inspect_err(|_| {
+                if failures.is_multiple_of(lockout::ROUND) {
+                    self.accounts.services.metrics.lockouts.with_label_values(&["account"]).inc();
+                }
+            })?;
+            self.store().change(|tx| tx.delete::<Guesses>(&id))?;
+            Ok(result)
+        };
+        if device.is_some() { counted() } else { self.from_address(counted) }
+    }
+
+    /// The same steps, answers and time for a name without an account.
+    pub(super) fn guess_unknown<T>(&self, email: &Email, check: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
+        self.from_address(|| {
+            let _turn = self.accounts.services.turns.take(format!("unknown {email}"));
+            let tally = self.accounts.strangers.names.get_or_insert(sha256(email.as_str().as_bytes()), Mutex::default);
+            let failures = self.one_more(*tally.lock())?;
+            *tally.lock() = (failures, self.now);
+            self.write_decoy()?;
+            check()
+        })
+    }
+
+    pub(super) fn write_decoy(&self) -> anyhow::Result<()> {
+        self.store().change(|tx| {
+            tx.write_decoy();
+            Ok(())
+        })
+    }
+
+    /// The client's device id, if it has completed a sign-in to `user` with today's credentials.
+    pub(super) fn known_device(&self, user: &User) -> Option<&str> {
+        let (device, proof) = self.client.known_device?.split_once('.')?;
+        (self.device_proof(user, device) == Digest(proof.to_owned())).then_some(device)
+    }
+
+    pub fn known_device_cookie(&self, user: &User) -> String {
+        let device = self.known_device(user).map_or_else(|| random::alphanumeric(16), str::to_owned);
+        format!("{device}.{}", self.device_proof(user, &device).0)
+    }
+
+    fn device_proof(&self, user: &User, device: &str) -> Digest {
+        self.keys().digest(Use::KnownDevice, user.id.as_str(), format!("{} {device}", user.credential_epoch).as_bytes())
+    }
+
+    fn one_more(&self, (failures, last_at): (u32, Time)) -> Result<u32, Refusal> {
+        match lockout::account(failures, last_at, self.now) {
+            Some(wait) => Err(Code::AccountLocked.retry_after(wait)),
+            None if lockout::is_forgotten(last_at, self.now) => Ok(1),
+            None => Ok(failures.saturating_add(1)),
+        }
+    }
+
+    fn address_tally(&self) -> std::sync::Arc<Mutex<(u32, Time)>> {
+        let group = client_address::group(self.client.address).to_string();
+        self.accounts.strangers.addresses.get_or_insert(sha256(group.as_bytes()), Mutex::default)
+    }
+}
+
+impl Default for Strangers {
+    fn default() -> Self {
+        let for_two_days = || Cache::new(REMEMBERED, 2 * crate::model::DAY);
+        Self { addresses: for_two_days(), names: for_two_days() }
+    }
+}

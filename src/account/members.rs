@@ -1,0 +1,161 @@
+//! Who belongs to an organization, and in which role.
+
+use super::{Actor, Context, Grants, api_keys};
+use crate::credential::random;
+use crate::model::{Code, Email, Member, OrgId, Outcome, Refusal, User, UserId};
+use crate::store::Tx;
+use crate::store::records::{
+    INVITATIONS_OF_ORGANIZATION, KEYS_OF_USER, MEMBERS_OF_ORGANIZATION, Record, SESSIONS_OF_USER,
+};
+
+/// The actor's membership in the named organization, or else in the active one.
+pub fn acting(tx: &mut Tx<'_>, actor: &Actor, named: Option<&OrgId>) -> Outcome<Member> {
+    let organization = named.or(actor.session.organization.as_ref()).ok_or(Code::OrganizationNotSelected)?;
+    Ok(tx.member(organization, &actor.user.id)?.ok_or(Code::NotAMember)?)
+}
+
+/// Like the gate's organization check, and refused the same way.
+pub fn active(tx: &mut Tx<'_>, actor: &Actor) -> Outcome<Member> {
+    let member = actor.session.organization.as_ref().map(|organization| tx.member(organization, &actor.user.id));
+    Ok(member.transpose()?.flatten().ok_or(Code::NoActiveOrganization)?)
+}
+
+pub fn list(tx: &mut Tx<'_>, organization: &OrgId) -> anyhow::Result<Vec<(Member, User)>> {
+    let mut members = tx.list(MEMBERS_OF_ORGANIZATION, organization)?;
+    members.sort_by_key(|member| member.created_at);
+    members
+        .into_iter()
+        .filter_map(|member| Some(tx.get(&member.user_id).transpose()?.map(|user| (member, user))))
+        .collect()
+}
+
+pub fn update_role(
+    context: &Context<'_>,
+    actor: &Actor,
+    named: Option<&OrgId>,
+    member_id: &str,
+    role: &str,
+) -> Outcome<Member> {
+    context.confirmed(actor, |tx, actor| {
+        let (manager, mut member, _) = managed(context, tx, &actor, named, member_id)?;
+        check_may_grant(context, &manager, role)?;
+        set_role(context, tx, &mut member, role)?;
+        Ok((member, Grants::signing_if(context.config.roles.leads_to_signing(role))))
+    })
+}
+
+pub fn remove(
+    context: &Context<'_>,
+    actor: &Actor,
+    named: Option<&OrgId>,
+    id_or_email: &str,
+) -> Outcome<(Member, User)> {
+    context.change(actor, |tx, actor| {
+        let (_, member, user) = managed(context, tx, &actor, named, id_or_email)?;
+        dismiss(tx, &member)?;
+        Ok((member, user))
+    })
+}
+
+pub fn leave(context: &Context<'_>, actor: &Actor, organization: &OrgId) -> Outcome<Member> {
+    context.change(actor, |tx, actor| {
+        let member = acting(tx, &actor, Some(organization))?;
+        context.note_organization(organization);
+        dismiss(tx, &member)?;
+        Ok(member)
+    })
+}
+
+pub fn add(context: &Context<'_>, tx: &mut Tx<'_>, organization: &OrgId, user: &UserId, role: &str) -> Outcome<Member> {
+    context.config.roles.get(role)?;
+    if tx.member(organization, user)?.is_some() {
+        return Err(Code::AlreadyMember.into());
+    }
+    let member = Member {
+        id: random::id(),
+        organization_id: organization.clone(),
+        user_id: user.clone(),
+        role: role.to_owned(),
+        created_at: context.now,
+    };
+    tx.put(&member)?;
+    context.note("role", role);
+    Ok(member)
+}
+
+pub fn set_role(context: &Context<'_>, tx: &mut Tx<'_>, member: &mut Member, role: &str) -> Outcome<()> {
+    context.config.roles.get(role)?;
+    if role != Member::OWNER {
+        check_not_last_owner(tx, member)?;
+    }
+    role.clone_into(&mut member.role);
+    context.note("role", role);
+    Ok(tx.put(member)?)
+}
+
+/// Removes a member from an organization that goes on.
+pub fn dismiss(tx: &mut Tx<'_>, member: &Member) -> Outcome<()> {
+    check_not_last_owner(tx, member)?;
+    Ok(erase(tx, member)?)
+}
+
+/// Their keys and invitations go too, so that rejoining brings none of them back.
+pub(super) fn erase(tx: &mut Tx<'_>, member: &Member) -> anyhow::Result<()> {
+    let (organization, user) = (&member.organization_id, &member.user_id);
+    for key in tx.list(KEYS_OF_USER, user)?.iter().filter(|key| key.organization_id == *organization) {
+        api_keys::erase(tx, &key.id)?;
+    }
+    for mut session in tx.list(SESSIONS_OF_USER, user)? {
+        if session.organization.take_if(|active| active == organization).is_some() {
+            tx.put(&session)?;
+        }
+    }
+    tx.delete_where(INVITATIONS_OF_ORGANIZATION, organization, |invitation| {
+        invitation.inviter_id.as_ref() == Some(user)
+    })?;
+    tx.delete::<Member>(member.id()).map(drop)
+}
+
+pub(super) fn check_may_grant(context: &Context<'_>, granter: &Member, role: &str) -> Result<(), Refusal> {
+    check_manages(granter)?;
+    context.config.roles.get(role)?;
+    if context.config.roles.may_grant(granter, role) {
+        Ok(())
+    } else {
+        Err(Code::Forbidden.because(format!("The role {role} is above your own. Ask an owner.")))
+    }
+}
+
+fn check_manages(member: &Member) -> Result<(), Refusal> {
+    if member.manages() { Ok(()) } else { Err(Code::Forbidden.because("Only owners and admins manage members.")) }
+}
+
+/// The actor's own membership, and that of a member whose role they could have granted.
+fn managed(
+    context: &Context<'_>,
+    tx: &mut Tx<'_>,
+    actor: &Actor,
+    named: Option<&OrgId>,
+    id_or_email: &str,
+) -> Outcome<(Member, Member, User)> {
+    let manager = acting(tx, actor, named)?;
+    context.note_organization(&manager.organization_id);
+    check_manages(&manager)?;
+    let email = Email::parse(id_or_email).ok();
+    let is_meant =
+        |(member, user): &(Member, User)| member.id.as_str() == id_or_email || email.as_ref() == Some(&user.email);
+    let (member, user) = list(tx, &manager.organization_id)?.into_iter().find(is_meant).ok_or(Code::MemberNotFound)?;
+    context.note("subject", &member.user_id);
+    if !context.config.roles.may_grant(&manager, &member.role) {
+        return Err(Code::Forbidden.because("That member's role is above your own. Ask an owner.").into());
+    }
+    Ok((manager, member, user))
+}
+
+fn check_not_last_owner(tx: &mut Tx<'_>, member: &Member) -> Outcome<()> {
+    let is_other_owner = |other: &Member| other.is_owner() && other.id != member.id;
+    if member.is_owner() && !tx.list(MEMBERS_OF_ORGANIZATION, &member.organization_id)?.iter().any(is_other_owner) {
+        return Err(Code::LastOwner.into());
+    }
+    Ok(())
+}

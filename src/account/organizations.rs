@@ -1,0 +1,180 @@
+//! Creating, choosing, changing and deleting organizations.
+
+use serde_json::Value;
+
+use super::{Actor, Context, fields, members};
+use crate::credential::random;
+use crate::gate::may_create_organization;
+use crate::model::{Code, Deployment, Member, OrgId, Organization, Outcome, Refusal, Time, User};
+use crate::store::Tx;
+use crate::store::records::{
+    INVITATIONS_OF_ORGANIZATION, MEMBERS_OF_ORGANIZATION, MEMBERSHIPS_OF_USER, ONLY, ORGANIZATION_BY_SLUG,
+};
+
+/// Changes to an organization. None leaves a part as it is.
+#[derive(Clone, Debug, Default)]
+pub struct Details {
+    pub name: Option<String>,
+    pub slug: Option<String>,
+    pub logo: Option<String>,
+    pub metadata: Option<Value>,
+}
+
+pub fn create(
+    context: &Context<'_>,
+    actor: &Actor,
+    details: &Details,
+    activate: bool,
+) -> Outcome<(Organization, Member)> {
+    context.change(actor, |tx, mut actor| {
+        if !may_create_organization(&actor.user, context.config) {
+            return Err(Code::Forbidden
+                .because("Only platform administrators create organizations. Ask for an invitation.")
+                .into());
+        }
+        // Split onboarding excuses the first organization only, even if two race for it.
+        if context.config.two_factor.required && actor.user.totp().is_none() && tx.get::<Deployment>(ONLY)?.is_some() {
+            return Err(Code::TwoFactorSetupRequired.into());
+        }
+        let (organization, owner) = found(context, tx, &actor.user, details)?;
+        if activate {
+            enter(tx, &mut actor, Some(&organization.id))?;
+        }
+        Ok((organization, owner))
+    })
+}
+
+pub fn found(
+    context: &Context<'_>,
+    tx: &mut Tx<'_>,
+    owner: &User,
+    details: &Details,
+) -> Outcome<(Organization, Member)> {
+    let mut organization = blank(context.now);
+    save(tx, &mut organization, details)?;
+    if tx.get::<Deployment>(ONLY)?.is_none() {
+        let founder = may_create_organization(owner, context.config).then(|| owner.id.clone());
+        tx.put(&Deployment { founder, started_at: context.now })?;
+    }
+    context.note_organization(&organization.id);
+    let owner = members::add(context, tx, &organization.id, &owner.id, Member::OWNER)?;
+    Ok((organization, owner))
+}
+
+/// Ends split onboarding.
+pub fn finish_deployment(context: &Context<'_>, actor: &Actor) -> Outcome<()> {
+    context.change(actor, |tx, actor| {
+        let mut deployment: Deployment = tx.get(ONLY)?.ok_or(Code::OrganizationNotSelected)?;
+        match deployment.founder.take() {
+            None => Ok(()),
+            Some(founder) if founder == actor.user.id || actor.user.is_admin() => Ok(tx.put(&deployment)?),
+            Some(_) => {
+                Err(Code::Forbidden.because("Only the first organization's creator finishes the deployment.").into())
+            }
+        }
+    })
+}
+
+pub fn set_active(context: &Context<'_>, actor: &Actor, id: Option<&OrgId>) -> Outcome<Option<Organization>> {
+    context.change(actor, |tx, mut actor| {
+        let organization = id.map(|id| joined(tx, &actor, Some(id))).transpose()?.map(|(organization, _)| organization);
+        enter(tx, &mut actor, id)?;
+        context.event.borrow_mut().organization = id.cloned();
+        Ok(organization)
+    })
+}
+
+pub fn update(context: &Context<'_>, actor: &Actor, id: Option<&OrgId>, details: &Details) -> Outcome<Organization> {
+    context.change(actor, |tx, actor| {
+        let mut organization = managed(context, tx, &actor, id, "update")?;
+        save(tx, &mut organization, details)?;
+        Ok(organization)
+    })
+}
+
+pub fn delete(context: &Context<'_>, actor: &Actor, id: &OrgId) -> Outcome<Organization> {
+    context.change(actor, |tx, actor| {
+        let organization = managed(context, tx, &actor, Some(id), "delete")?;
+        erase(tx, id)?;
+        Ok(organization)
+    })
+}
+
+pub fn erase(tx: &mut Tx<'_>, id: &OrgId) -> anyhow::Result<()> {
+    for member in tx.list(MEMBERS_OF_ORGANIZATION, id)? {
+        members::erase(tx, &member)?;
+    }
+    tx.delete_where(INVITATIONS_OF_ORGANIZATION, id, |_| true)?;
+    tx.delete::<Organization>(id).map(drop)
+}
+
+pub fn list(context: &Context<'_>, actor: &Actor) -> anyhow::Result<Vec<Organization>> {
+    let mut tx = context.store().view();
+    let mut memberships = tx.list(MEMBERSHIPS_OF_USER, &actor.user.id)?;
+    memberships.sort_by_key(|member| member.created_at);
+    memberships.iter().filter_map(|member| tx.get(&member.organization_id).transpose()).collect()
+}
+
+/// An unknown slug is refused like a stranger's, so that neither tells what exists.
+pub fn id_of_slug(context: &Context<'_>, slug: &str) -> Outcome<OrgId> {
+    Ok(context.store().view().find(ORGANIZATION_BY_SLUG, slug.trim().to_lowercase())?.ok_or(Code::NotAMember)?.id)
+}
+
+/// The named organization, or else the active one, if the actor is a member.
+pub fn joined(tx: &mut Tx<'_>, actor: &Actor, id: Option<&OrgId>) -> Outcome<(Organization, Member)> {
+    let member = members::acting(tx, actor, id)?;
+    Ok((tx.get(&member.organization_id)?.ok_or(Code::OrganizationNotFound)?, member))
+}
+
+/// Makes an organization the session's, and the one that the next sign-in starts in.
+pub(super) fn enter(tx: &mut Tx<'_>, actor: &mut Actor, id: Option<&OrgId>) -> anyhow::Result<()> {
+    actor.session.organization = id.cloned();
+    actor.user.last_organization = id.cloned().or(actor.user.last_organization.take());
+    tx.put(&actor.session)?;
+    tx.put(&actor.user)
+}
+
+fn managed(
+    context: &Context<'_>,
+    tx: &mut Tx<'_>,
+    actor: &Actor,
+    id: Option<&OrgId>,
+    action: &str,
+) -> Outcome<Organization> {
+    let (organization, member) = joined(tx, actor, id)?;
+    context.note_organization(&organization.id);
+    if !context.config.roles.holds(&member, "organization", action) {
+        return Err(Code::Forbidden
+            .because(format!("The role {} may not {action} the organization.", member.role))
+            .into());
+    }
+    Ok(organization)
+}
+
+fn blank(now: Time) -> Organization {
+    Organization {
+        id: random::id(),
+        name: String::new(),
+        slug: String::new(),
+        logo: None,
+        metadata: None,
+        created_at: now,
+    }
+}
+
+fn save(tx: &mut Tx<'_>, organization: &mut Organization, details: &Details) -> Outcome<()> {
+    organization.name = fields::name("name", details.name.as_ref().unwrap_or(&organization.name))?;
+    if details.slug.is_some() || organization.slug.is_empty() {
+        organization.slug = fields::slug(details.slug.as_deref().unwrap_or_default())?;
+    }
+    if details.logo.is_some() {
+        organization.logo = fields::image("logo", details.logo.as_deref())?;
+    }
+    if details.metadata.is_some() {
+        organization.metadata = fields::metadata(details.metadata.clone())?;
+    }
+    if tx.find(ORGANIZATION_BY_SLUG, &organization.slug)?.is_some_and(|other| other.id != organization.id) {
+        return Err(Refusal::from(Code::OrganizationExists).with("field", "slug").into());
+    }
+    Ok(tx.put(organization)?)
+}

@@ -1,0 +1,145 @@
+//! Confirming, changing and resetting passwords.
+
+use super::hashing::Place;
+use super::mail::Letter;
+use super::sessions::{self, Issued};
+use super::{Actor, Context, tickets};
+use crate::credential::keyring::Use;
+use crate::credential::password::{self, Verdict};
+use crate::model::{Code, Email, HOUR, Outcome, Purpose, Sealed, Secret, User};
+use crate::store::Tx;
+use crate::store::records::{DEVICES_OF_USER, GUESSES_AT_USER, USER_BY_EMAIL};
+
+/// Proof that the actor has just typed their password.
+pub struct Confirmed(());
+
+/// Checks a new password, and returns it as it is stored. `known` callers skip a flooded queue.
+pub fn prepare(context: &Context<'_>, user: &User, new: &Secret, known: bool) -> Outcome<Sealed> {
+    let place = context.accounts.hashing.queue(known)?;
+    let email = user.email.as_str();
+    let personal = [email, email.split('@').next().unwrap_or(email), &user.name, &context.config.pages.product_name]
+        .map(str::to_owned);
+    let candidate = new.clone();
+    place.run(move || password::check_new(&candidate, &personal.each_ref().map(String::as_str)))??;
+    Ok(seal(context, &place, user, new)?)
+}
+
+/// Guesses count against the session, so a thief who holds one locks nobody else out.
+pub fn confirm(context: &Context<'_>, actor: &Actor, password: &Secret) -> Outcome<Confirmed> {
+    let place = context.accounts.hashing.queue(true)?;
+    context.guess(&actor.user, "password", Some(actor.session.id.as_str()), || {
+        match verify(context, &place, Some(&actor.user), password)? {
+            Verdict::Wrong => Err(Code::InvalidPassword.into()),
+            Verdict::Right | Verdict::RightButOutdated => Ok(Confirmed(())),
+        }
+    })
+}
+
+pub fn reauthenticate(context: &Context<'_>, actor: &Actor, _: Confirmed) -> Outcome<Issued> {
+    context.change(actor, |tx, actor| Ok(sessions::strengthen(context, tx, actor)?))
+}
+
+pub fn change(
+    context: &Context<'_>,
+    actor: &Actor,
+    _: Confirmed,
+    new: &Secret,
+    revoke_others: bool,
+) -> Outcome<Issued> {
+    let sealed = prepare(context, &actor.user, new, true)?;
+    let issued = context.change(actor, |tx, mut actor| {
+        replace(context, tx, &mut actor.user, &sealed)?;
+        if revoke_others {
+            sessions::end_others(tx, &actor.session)?;
+            tx.delete_where(DEVICES_OF_USER, &actor.user.id, |_| true)?;
+        }
+        Ok(sessions::strengthen(context, tx, actor)?)
+    })?;
+    context.notify(&issued.user, "Your password was changed");
+    Ok(issued)
+}
+
+/// Mails a link if the address has an account. The answer and its time are the same if not.
+pub fn request_reset(context: &Context<'_>, email: &Email, return_to: Option<&str>) -> Outcome<()> {
+    return_to.map(|address| context.config.server.origins.return_address(address)).transpose()?;
+    context.charge_address()?;
+    let issued = context.store().change(|tx| -> Outcome<_> {
+        tx.write_decoy();
+        let user = tx
+            .find(USER_BY_EMAIL, email)?
+            .filter(|user| context.config.mail.is_some() && user.check_active(context.now).is_ok());
+        match user {
+            Some(user) if !tickets::is_too_soon(context, tx, &user, &Purpose::PasswordReset)? => {
+                Ok(Some((reset_link(context, tx, &user, return_to)?, user)))
+            }
+            _ => Ok(None),
+        }
+    })?;
+    if let Some((link, user)) = issued {
+        context.note_user(&user);
+        context.send(&user.email, Letter::PasswordReset { link: &link });
+    }
+    Ok(())
+}
+
+pub fn reset_link(context: &Context<'_>, tx: &mut Tx<'_>, user: &User, return_to: Option<&str>) -> Outcome<Secret> {
+    let token = tickets::issue(context, tx, user, Purpose::PasswordReset, HOUR)?;
+    let path = format!("/api/auth/reset-password/{}", token.expose());
+    let parameter = ("callbackURL", return_to.unwrap_or("/auth/reset-password"));
+    Ok(String::from(context.config.server.origins.return_url(&path, Some(parameter))?).into())
+}
+
+/// The user whom a reset link is for.
+pub fn reset_holder(context: &Context<'_>, tx: &mut Tx<'_>, token: &Secret) -> Outcome<User> {
+    let found = tickets::find(context, tx, token)?.filter(|(ticket, _)| ticket.purpose == Purpose::PasswordReset);
+    Ok(found.ok_or(Code::InvalidToken)?.1)
+}
+
+/// Signs nobody in, and leaves the second factor and the wallet as they are.
+pub fn reset(context: &Context<'_>, token: &Secret, new: &Secret) -> Outcome<()> {
+    let user = context.from_address(|| reset_holder(context, &mut context.store().view(), token))?;
+    context.note_user(&user);
+    let sealed = prepare(context, &user, new, true)?;
+    context.store().change(|tx| -> Outcome<()> {
+        let mut user = reset_holder(context, tx, token)?;
+        Ok(overwrite(context, tx, &mut user, &sealed)?)
+    })?;
+    context.notify(&user, "Your password was reset");
+    Ok(())
+}
+
+/// Sets a password without the old one, and so ends all that the old one had earned. The new
+/// epoch also spends the link that led here.
+pub fn overwrite(context: &Context<'_>, tx: &mut Tx<'_>, user: &mut User, sealed: &Sealed) -> anyhow::Result<()> {
+    replace(context, tx, user, sealed)?;
+    sessions::end_all(tx, &user.id)?;
+    tx.delete_where(DEVICES_OF_USER, &user.id, |_| true)?;
+    // Guesses at the second factor stand, or each reset would buy five more.
+    tx.delete_where(GUESSES_AT_USER, &user.id, |guesses| guesses.scope.starts_with("password "))?;
+    Ok(())
+}
+
+pub(super) fn verify(
+    context: &Context<'_>,
+    place: &Place<'_>,
+    user: Option<&User>,
+    typed: &Secret,
+) -> anyhow::Result<Verdict> {
+    let stored =
+        user.and_then(|user| Some(context.keys().open(Use::Password, user.id.as_str(), user.password.as_ref()?)));
+    let (stored, typed) = (stored.transpose()?, typed.clone());
+    place.run(move || password::verify(&typed, stored.as_ref().map(|hash| std::str::from_utf8(hash)).transpose()?))?
+}
+
+pub(super) fn seal(context: &Context<'_>, place: &Place<'_>, user: &User, password: &Secret) -> anyhow::Result<Sealed> {
+    let password = password.clone();
+    let hash = place.run(move || password::hash(&password))??;
+    context.keys().seal(Use::Password, user.id.as_str(), hash.as_bytes())
+}
+
+fn replace(context: &Context<'_>, tx: &mut Tx<'_>, user: &mut User, sealed: &Sealed) -> anyhow::Result<()> {
+    user.password = Some(sealed.clone());
+    user.credential_epoch += 1;
+    user.updated_at = context.now;
+    tx.put(user)
+}

@@ -1,0 +1,90 @@
+//! Opening, strengthening and ending sessions.
+
+use super::{Actor, Context};
+use crate::credential::keyring::Use;
+use crate::credential::random;
+use crate::model::{Outcome, Secret, Session, SessionId, User, UserId};
+use crate::store::Tx;
+use crate::store::records::{MEMBERSHIPS_OF_USER, SESSIONS_OF_USER};
+
+/// A session together with the secret for its cookie.
+#[derive(Debug)]
+pub struct Issued {
+    pub user: User,
+    pub session: Session,
+    pub secret: Secret,
+}
+
+/// The session that `user` gets by signing in now, in the organization they used last.
+pub fn draft(context: &Context<'_>, tx: &mut Tx<'_>, user: User, remember: bool) -> anyhow::Result<Issued> {
+    let now = context.now;
+    let memberships = tx.list(MEMBERSHIPS_OF_USER, &user.id)?.into_iter();
+    let usual = memberships
+        .min_by_key(|member| (user.last_organization.as_ref() != Some(&member.organization_id), member.created_at));
+    let secret = random::secret();
+    let session = Session {
+        id: random::id(),
+        secret: context.keys().lookup(Use::Session, secret.expose()),
+        user_id: user.id.clone(),
+        organization: usual.map(|member| member.organization_id),
+        remember,
+        ip_address: context.client.address.to_string(),
+        user_agent: context.client.user_agent.to_owned(),
+        created_at: now,
+        authenticated_at: now,
+        renewed_at: now,
+        expires_at: context.config.session.expiry(now, remember, now),
+    };
+    Ok(Issued { user, session, secret })
+}
+
+/// Every way of signing in ends here.
+pub fn open(context: &Context<'_>, tx: &mut Tx<'_>, user: User, remember: bool) -> Outcome<Issued> {
+    context.note_user(&user);
+    user.check_active(context.now)?;
+    let issued = draft(context, tx, user, remember)?;
+    tx.put(&issued.session)?;
+    context.event.borrow_mut().organization.clone_from(&issued.session.organization);
+    Ok(issued)
+}
+
+/// Makes a session fresh under a new secret, so that a stolen cookie does not share in it.
+pub fn strengthen(
+    context: &Context<'_>,
+    tx: &mut Tx<'_>,
+    Actor { user, mut session }: Actor,
+) -> anyhow::Result<Issued> {
+    let secret = random::secret();
+    session.secret = context.keys().lookup(Use::Session, secret.expose());
+    session.authenticated_at = context.now;
+    tx.put(&session)?;
+    Ok(Issued { user, session, secret })
+}
+
+pub fn list(context: &Context<'_>, user: &UserId) -> anyhow::Result<Vec<Session>> {
+    let mut sessions = context.store().view().list(SESSIONS_OF_USER, user)?;
+    sessions.retain(|session| context.config.session.is_live(session, context.now));
+    sessions.sort_by_key(|session| session.created_at);
+    Ok(sessions)
+}
+
+/// Ends those of the actor's own sessions that `chosen` picks.
+pub fn revoke(context: &Context<'_>, actor: &Actor, chosen: impl Fn(&SessionId) -> bool) -> Outcome<()> {
+    let ended = context.change(actor, |tx, actor| {
+        Ok(tx.delete_where(SESSIONS_OF_USER, &actor.user.id, |session| chosen(&session.id))?)
+    })?;
+    context.note("sessions", ended);
+    Ok(())
+}
+
+pub fn end(context: &Context<'_>, session: &SessionId) -> anyhow::Result<Option<Session>> {
+    context.store().change(|tx| tx.delete(session))
+}
+
+pub fn end_all(tx: &mut Tx<'_>, user: &UserId) -> anyhow::Result<usize> {
+    tx.delete_where(SESSIONS_OF_USER, user, |_| true)
+}
+
+pub fn end_others(tx: &mut Tx<'_>, kept: &Session) -> anyhow::Result<usize> {
+    tx.delete_where(SESSIONS_OF_USER, &kept.user_id, |session| session.id != kept.id)
+}

@@ -1,0 +1,86 @@
+//! Signing up, and signing in with a password.
+
+use super::sessions::{self, Issued};
+use super::{Context, invitations, passwords, tickets, two_factor, users};
+use crate::credential::password::Verdict;
+use crate::model::{Code, Email, MINUTE, Outcome, Purpose, Secret, User};
+use crate::store::records::USER_BY_EMAIL;
+
+pub const CHALLENGE_LIFETIME: std::time::Duration = MINUTE.saturating_mul(10);
+
+/// Where a right password leads.
+#[derive(Debug)]
+pub enum SignIn {
+    Complete(Box<Issued>),
+    /// Not a session: the secret is good only for presenting a second factor.
+    AwaitsSecondFactor(Secret),
+}
+
+pub fn sign_up(
+    context: &Context<'_>,
+    mut user: User,
+    password: &Secret,
+    invitation: Option<&Secret>,
+    remember: bool,
+) -> Outcome<Issued> {
+    context.charge_address()?;
+    if invitation.is_none() && !context.config.accounts.open_sign_up {
+        return Err(Code::InvitationRequired.into());
+    }
+    let invited = |tx: &mut crate::store::Tx<'_>, user: &User| {
+        invitation.map(|link| invitations::addressed_to(context, tx, link, &user.email)).transpose()
+    };
+    // Before the costly hash, and before saying whether the address has an account.
+    invited(&mut context.store().view(), &user)?;
+    user.password = Some(passwords::prepare(context, &user, password, invitation.is_some())?);
+    context.store().change(|tx| {
+        if let Some(mut invitation) = invited(tx, &user)? {
+            // The inviter may know the link too, so it does not verify the address.
+            invitation.opened_by = Some(user.id.clone());
+            tx.put(&invitation)?;
+        }
+        users::insert(tx, &user)?;
+        sessions::open(context, tx, user.clone(), remember)
+    })
+}
+
+pub fn with_password(
+    context: &Context<'_>,
+    email: &Email,
+    password: &Secret,
+    remember: bool,
+    trusted_device: Option<&str>,
+) -> Outcome<SignIn> {
+    let known: Option<User> = context.store().view().find(USER_BY_EMAIL, email)?;
+    let device = known.as_ref().and_then(|user| context.known_device(user));
+    let place = context.accounts.hashing.queue(device.is_some())?;
+    let check = || match passwords::verify(context, &place, known.as_ref(), password)? {
+        Verdict::Wrong => Err(Code::InvalidEmailOrPassword.into()),
+        verdict => Ok(verdict),
+    };
+    let verdict = match &known {
+        Some(user) => context.guess(user, "password", device, check)?,
+        None => context.guess_unknown(email, check)?,
+    };
+    let checked = known.as_ref().ok_or(Code::InvalidEmailOrPassword)?;
+    let rehashed = (verdict == Verdict::RightButOutdated)
+        .then(|| passwords::seal(context, &place, checked, password))
+        .transpose()?;
+
+    context.store().change(|tx| {
+        // A reset that came while the old password was being hashed wins.
+        let user = tx.get::<User>(&checked.id)?.filter(|user| user.credential_epoch == checked.credential_epoch);
+        let mut user = user.ok_or(Code::InvalidEmailOrPassword)?;
+        user.check_active(context.now)?;
+        if rehashed.is_some() {
+            user.password.clone_from(&rehashed);
+            tx.put(&user)?;
+        }
+        if user.totp().is_some() && !two_factor::is_trusted(context, tx, &user, trusted_device)? {
+            context.note("second_factor", "pending");
+            let challenge = tickets::issue(context, tx, &user, Purpose::SecondFactor { remember }, CHALLENGE_LIFETIME)?;
+            return Ok(SignIn::AwaitsSecondFactor(challenge));
+        }
+        Ok(SignIn::Complete(Box::new(sessions::open(context, tx, user, remember)?)))
+    })
+}

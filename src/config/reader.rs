@@ -1,0 +1,256 @@
+//! Reads typed values from parsed TOML. It notes each problem with its line and carries on, so
+//! that one run reports them all.
+
+use std::cell::RefCell;
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use toml::Spanned;
+use toml::de::{DeTable, DeValue, ValueDeserializer};
+
+use super::problem::{Problem, Severity, suggest};
+use crate::model::Secret;
+
+/// A value's fault, then what to do about it.
+pub(super) type Complaint = (String, String);
+
+pub(super) struct Reader {
+    line_starts: Vec<usize>,
+    folder: PathBuf,
+    /// How much it matters that a file or variable which only serving needs is unreadable.
+    pub unreadable: Severity,
+    pub problems: RefCell<Vec<Problem>>,
+    pub sources: RefCell<Vec<(PathBuf, bool)>>,
+}
+
+/// One table. When dropped it reports the keys that nobody asked for.
+pub(super) struct Table<'a> {
+    pub reader: &'a Reader,
+    name: String,
+    pub line: usize,
+    entries: Option<&'a DeTable<'a>>,
+    asked: RefCell<Vec<&'a str>>,
+}
+
+impl Reader {
+    pub fn new(text: &str, folder: &Path, unreadable: Severity) -> Self {
+        let line_starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1)).collect();
+        Self {
+            line_starts,
+            folder: folder.to_owned(),
+            unreadable,
+            problems: RefCell::default(),
+            sources: RefCell::default(),
+        }
+    }
+
+    pub fn root<'a>(&'a self, entries: &'a DeTable<'a>) -> Table<'a> {
+        Table { reader: self, name: String::new(), line: 1, entries: Some(entries), asked: RefCell::default() }
+    }
+
+    pub fn line(&self, offset: usize) -> usize {
+        self.line_starts.partition_point(|&start| start <= offset)
+    }
+
+    pub fn report(&self, severity: Severity, line: usize, message: impl Display, suggestion: impl Display) {
+        let (message, suggestion) = (message.to_string(), suggestion.to_string());
+        self.problems.borrow_mut().push(Problem { severity, line, message, suggestion });
+    }
+
+    pub fn problem_count(&self) -> usize {
+        self.problems.borrow().len()
+    }
+}
+
+impl<'a> Table<'a> {
+    pub fn exists(&self) -> bool {
+        self.entries.is_some()
+    }
+
+    pub fn has(&self, key: &'a str) -> bool {
+        self.value(key).is_some()
+    }
+
+    /// The keys in the order they were written.
+    pub fn keys(&self) -> Vec<&'a str> {
+        let mut keys: Vec<_> = self.entries.into_iter().flat_map(|entries| entries.keys()).collect();
+        keys.sort_by_key(|key| key.span().start);
+        keys.into_iter().map(|key| key.get_ref().as_ref()).collect()
+    }
+
+    pub fn table(&self, key: &'a str) -> Table<'a> {
+        let value = self.value(key);
+        if value.is_some_and(|value| !value.get_ref().is_table()) {
+            self.error(key, "must be a table", format_args!("start it with [{}]", self.full_name(key)));
+        }
+        self.child(key, value)
+    }
+
+    pub fn tables(&self, key: &'a str) -> Vec<Table<'a>> {
+        let Some(value) = self.value(key) else { return Vec::new() };
+        match value.get_ref().as_array().filter(|items| items.iter().all(|item| item.get_ref().is_table())) {
+            Some(items) => items.iter().map(|item| self.child(key, Some(item))).collect(),
+            None => {
+                self.error(key, "must be a list of tables", format_args!("start each with [[{key}]]"));
+                Vec::new()
+            }
+        }
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, key: &'a str) -> Option<T> {
+        let value = self.value(key)?;
+        T::deserialize(ValueDeserializer::from(value.clone()))
+            .map_err(|error| {
+                let message = error.message().trim();
+                let (found, expected) = message.rsplit_once(", expected ").unwrap_or((message, "another value"));
+                let expected = match expected {
+                    "a boolean" => "true or false, without quotes",
+                    "a sequence" => "a list in [brackets]",
+                    "a string" => "text in \"quotes\"",
+                    "u16" | "u32" | "u64" | "usize" => "a whole number, without quotes",
+                    other => other,
+                };
+                self.error(key, found.replace("variant", "value"), format_args!("write {expected}"));
+            })
+            .ok()
+    }
+
+    pub fn flag(&self, key: &'a str, default: bool) -> bool {
+        self.get(key).unwrap_or(default)
+    }
+
+    pub fn number(&self, key: &'a str, range: std::ops::RangeInclusive<u32>, default: u32) -> u32 {
+        let number = self.get(key).unwrap_or(default);
+        if !range.contains(&number) {
+            self.error(
+                key,
+                "is out of range",
+                format_args!("write a number from {} to {}", range.start(), range.end()),
+            );
+            return default;
+        }
+        number
+    }
+
+    /// A string, or a bare number, that `convert` turns into a value.
+    pub fn parse<T>(&self, key: &'a str, convert: impl Fn(&str) -> Result<T, Complaint>) -> Option<T> {
+        let text = match self.value(key)?.get_ref() {
+            DeValue::Integer(_) => self.get::<i64>(key)?.to_string(),
+            _ => self.get::<String>(key)?,
+        };
+        self.convert(key, &text, &convert)
+    }
+
+    /// One string or a list of them.
+    pub fn list<T>(&self, key: &'a str, convert: impl Fn(&str) -> Result<T, Complaint>) -> Option<Vec<T>> {
+        let texts: Vec<String> =
+            if self.value(key)?.get_ref().is_str() { vec![self.get(key)?] } else { self.get(key)? };
+        Some(texts.iter().filter_map(|text| self.convert(key, text, &convert)).collect())
+    }
+
+    pub fn path(&self, key: &'a str, default: &str) -> PathBuf {
+        self.reader.folder.join(self.get::<String>(key).as_deref().unwrap_or(default))
+    }
+
+    /// The contents of the file that `key` names, made into a value.
+    pub fn file<T>(&self, key: &'a str, secret: bool, convert: impl Fn(&[u8]) -> Result<T, Complaint>) -> Option<T> {
+        let path = self.reader.folder.join(self.get::<String>(key)?);
+        self.reader.sources.borrow_mut().push((path.clone(), secret));
+        let bytes = super::load::read_small(&path).map_err(|error| {
+            let advice = "paths are relative to the config file; `dalp-gateway init` makes a local certificate";
+            let advice = if self.name == "tls" { advice } else { "paths are relative to the config file" };
+            (format!("cannot be read: {error}"), advice.to_owned())
+        });
+        bytes
+            .and_then(|bytes| convert(&bytes))
+            .map_err(|(fault, advice)| self.unreadable(key, format_args!("{} {fault}", path.display()), advice))
+            .ok()
+    }
+
+    /// A string, `{ file = "…" }` or `{ env = "…" }`.
+    pub fn secret(&self, key: &'a str) -> Option<Secret> {
+        if !self.value(key)?.get_ref().is_table() {
+            return self.get(key);
+        }
+        let source = self.table(key);
+        match (source.has("file"), source.has("env")) {
+            (true, false) => source.file("file", true, |bytes| {
+                let text = super::load::decode(bytes).map_err(|(_, complaint)| complaint)?;
+                Ok(text.trim_end_matches(['\r', '\n']).into())
+            }),
+            (false, true) => {
+                let name: String = source.get("env")?;
+                let value = std::env::var(&name).ok().filter(|value| !value.is_empty());
+                if value.is_none() {
+                    source.unreadable("env", format_args!("{name} is not set"), "set it in the gateway's environment");
+                }
+                value.map(Secret::from)
+            }
+            _ => {
+                self.error(key, "names no single source", "write { file = \"path\" } or { env = \"NAME\" }");
+                None
+            }
+        }
+    }
+
+    /// Reports `key` if it is missing.
+    pub fn require(&self, key: &'a str, example: &str) -> &Self {
+        if !self.has(key) {
+            self.error(key, "is missing", format_args!("add {example}"));
+        }
+        self
+    }
+
+    pub fn error(&self, key: &'a str, fault: impl Display, suggestion: impl Display) {
+        self.report(Severity::Error, key, fault, suggestion);
+    }
+
+    pub fn warn(&self, key: &'a str, fault: impl Display, suggestion: impl Display) {
+        self.report(Severity::Warning, key, fault, suggestion);
+    }
+
+    pub fn unreadable(&self, key: &'a str, fault: impl Display, suggestion: impl Display) {
+        self.report(self.reader.unreadable, key, fault, suggestion);
+    }
+
+    fn report(&self, severity: Severity, key: &'a str, fault: impl Display, suggestion: impl Display) {
+        let line = self.value(key).map_or(self.line, |value| self.reader.line(value.span().start));
+        self.reader.report(severity, line, format_args!("{}: {fault}", self.full_name(key)), suggestion);
+    }
+
+    fn convert<T>(&self, key: &'a str, text: &str, convert: &impl Fn(&str) -> Result<T, Complaint>) -> Option<T> {
+        convert(text.trim()).map_err(|(fault, suggestion)| self.error(key, fault, suggestion)).ok()
+    }
+
+    fn value(&self, key: &'a str) -> Option<&'a Spanned<DeValue<'a>>> {
+        let mut asked = self.asked.borrow_mut();
+        if !asked.contains(&key) {
+            asked.push(key);
+        }
+        self.entries?.get(key)
+    }
+
+    fn child(&self, key: &str, value: Option<&'a Spanned<DeValue<'a>>>) -> Table<'a> {
+        Table {
+            reader: self.reader,
+            name: self.full_name(key),
+            line: value.map_or(self.line, |value| self.reader.line(value.span().start)),
+            entries: value.and_then(|value| value.get_ref().as_table()),
+            asked: RefCell::default(),
+        }
+    }
+
+    fn full_name(&self, key: &str) -> String {
+        if self.name.is_empty() { key.to_owned() } else { format!("{}.{key}", self.name) }
+    }
+}
+
+impl Drop for Table<'_> {
+    fn drop(&mut self) {
+        let known = self.asked.borrow().clone();
+        for key in self.keys().into_iter().filter(|key| !known.contains(key)) {
+            self.error(key, "unknown key", suggest(key, known.iter().copied()));
+        }
+    }
+}

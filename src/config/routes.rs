@@ -1,0 +1,162 @@
+//! The `[[routes]]` tables, and the mistakes between them that would open or hide something.
+
+use http::Method;
+
+use super::problem::suggest;
+use super::reader::{Complaint, Table};
+use super::values::{self, complain};
+use super::{Pages, Severity, Upstream};
+use crate::model::Action;
+use crate::policy::routes::{Access, Destination, Pattern, Route, Routes};
+
+const METHODS: [&str; 15] = [
+    "get",
+    "head",
+    "options",
+    "post",
+    "put",
+    "patch",
+    "delete",
+    "query",
+    "propfind",
+    "proppatch",
+    "mkcol",
+    "copy",
+    "move",
+    "lock",
+    "unlock",
+];
+
+pub(super) fn read(root: &Table<'_>, upstreams: &[Upstream], serve_pages: bool) -> Routes {
+    let before = root.reader.problem_count();
+    let tables = root.tables("routes");
+    if tables.is_empty() && root.reader.problem_count() == before {
+        root.error("routes", "there is no route", "add [[routes]] with path = \"/**\" and upstream = \"app\"");
+    }
+    let routes = Routes::new(tables.iter().filter_map(|table| route(table, upstreams)).collect(), serve_pages);
+    for (index, route) in routes.all().iter().enumerate() {
+        let report = |severity, fault: String, advice: &str| {
+            root.reader.report(severity, route.line, format_args!("the route {} {fault}", route.pattern), advice);
+        };
+        let earlier = &routes.all()[..index];
+        if let Some(own) = routes.own_pattern_over(route) {
+            let advice = "remove it, or set pages.serve = false to hand /auth/** to the backend";
+            report(Severity::Error, format!("is never used: the gateway answers {own} itself"), advice);
+        } else if let Some(hider) = hidden_by(route, earlier) {
+            let fault = format!("is never used: {} on line {} hides it", hider.pattern, hider.line);
+            report(Severity::Error, fault, "the first match wins, so move it above that route");
+        }
+    }
+    routes
+}
+
+/// A step that is handed to the backend must be reachable by someone who has not passed it.
+pub(super) fn check_pages(table: &Table<'_>, pages: &Pages, routes: &Routes) {
+    let steps = [
+        ("sign_in", &pages.sign_in, Access::Public),
+        ("two_factor_setup", &pages.two_factor_setup, Access::Public),
+        ("onboarding", &pages.onboarding, Access::Onboarding),
+        ("invitation", &pages.invitation, Access::Public),
+    ];
+    for (key, address, also_allowed) in steps.into_iter().filter(|(_, address, _)| address.starts_with('/')) {
+        let path = address.split('?').next().unwrap_or(address);
+        let reachable = match routes.find(&Method::GET, path).map(|found| found.destination) {
+            Ok(Destination::Own(_)) => true,
+            Ok(Destination::Route(index)) => [Access::Public, also_allowed].contains(&routes.all()[index].access),
+            Err(_) => false,
+        };
+        if !reachable {
+            table.error(
+                key,
+                format_args!("{path} would redirect to itself"),
+                "give it a route with access = \"public\"",
+            );
+        }
+    }
+}
+
+fn route(table: &Table<'_>, upstreams: &[Upstream]) -> Option<Route> {
+    let pattern = table.require("path", "path = \"/**\"").parse("path", |path| {
+        Pattern::parse(path).or_else(|advice| complain(format!("\"{path}\" is not a pattern"), advice))
+    });
+    let upstream = table.require("upstream", "upstream = \"app\"").parse("upstream", |name| {
+        upstreams.iter().position(|upstream| upstream.name == name).ok_or_else(|| {
+            (format!("there is no upstream `{name}`"), suggest(name, upstreams.iter().map(|each| each.name.as_str())))
+        })
+    });
+    let before = table.reader.problem_count();
+    let methods = table.list("methods", method);
+    if methods.as_ref().is_some_and(Vec::is_empty) && table.reader.problem_count() == before {
+        table.error("methods", "is empty", "list methods, or leave the key out to take all");
+    }
+    let methods_known = table.reader.problem_count() == before;
+    let namespace = table.parse("namespace", values::name);
+    let access = table.get("access").unwrap_or_default();
+    let action = table.get("action");
+    let signing = table.flag("signing", false);
+    let name = table.parse("name", values::name);
+    let protocol = table.get("protocol").unwrap_or_default();
+    let websocket = table.get("websocket");
+
+    if signing && access == Access::Public {
+        table.error(
+            "signing",
+            "a public route has no caller whose wallet could be verified",
+            "remove access or signing",
+        );
+    }
+    if signing && action == Some(Action::Read) {
+        table.error("signing", "with action = \"read\" nothing would be verified", "remove action or signing");
+    }
+    if signing && websocket == Some(true) {
+        table.error("websocket", "messages on a WebSocket cannot be verified", "give it a route that does not sign");
+    }
+    if namespace.is_some() && access != Access::Member {
+        table.warn("namespace", "is not checked on a public or onboarding route", "remove namespace or access");
+    }
+    let target = &upstreams[upstream?];
+    if target.signing && !signing {
+        let fault = format!("`{}` is a signing upstream, but this route does not verify writes", target.name);
+        table.error("upstream", fault, "add signing = true to the route");
+    }
+    let pattern = pattern?;
+    if let Some(prefix) = target.strip_prefix.as_ref().filter(|prefix| !pattern.starts_with(prefix)) {
+        // With and without the prefix, one backend path would have two routes, and the weaker wins.
+        let fault = format!("`{}` strips {prefix}, which this path does not start with", target.name);
+        table.error("path", fault, format_args!("start the path with {prefix}"));
+    }
+
+    let methods = methods.unwrap_or_default();
+    let label = || methods.iter().map(|method| format!("{method} ")).chain([pattern.to_string()]).collect();
+    methods_known.then_some(Route {
+        name: name.unwrap_or_else(label),
+        pattern,
+        methods,
+        upstream: upstream?,
+        namespace,
+        access,
+        action,
+        protocol,
+        signing,
+        websocket: websocket.unwrap_or(true),
+        line: table.line,
+    })
+}
+
+/// A misspelt method would leave the real one to a weaker route.
+fn method(text: &str) -> Result<Method, Complaint> {
+    let known = METHODS.contains(&text.to_lowercase().as_str());
+    let method = text.to_uppercase().parse().ok().filter(|_| known);
+    method.ok_or_else(|| (format!("unknown method `{text}`"), suggest(text, METHODS)))
+}
+
+/// An earlier route that, alone or with others, takes every request from `route`.
+fn hidden_by<'a>(route: &Route, earlier: &'a [Route]) -> Option<&'a Route> {
+    let mut covering = earlier.iter().filter(|other| other.pattern.covers(&route.pattern));
+    if route.methods.is_empty() {
+        return covering.find(|other| other.methods.is_empty());
+    }
+    let hiders: Option<Vec<_>> =
+        route.methods.iter().map(|method| covering.clone().find(|other| other.takes(method))).collect();
+    hiders?.first().copied()
+}

@@ -1,0 +1,112 @@
+//! The `[upstreams.*]` tables.
+
+use std::time::Duration;
+
+use http::{HeaderName, HeaderValue};
+
+use super::reader::{Complaint, Table};
+use super::tls::{Identity, certificates};
+use super::values::{self, complain, duration};
+use super::{Address, Upstream};
+use crate::model::{HOUR, MINUTE};
+
+pub(super) fn read(root: &Table<'_>) -> Vec<Upstream> {
+    let table = root.table("upstreams");
+    if table.keys().is_empty() {
+        root.error("upstreams", "there is no upstream", "add [upstreams.app] with url = \"http://127.0.0.1:3000\"");
+    }
+    let mut upstreams: Vec<Upstream> = Vec::new();
+    for name in table.keys() {
+        if let Err((fault, suggestion)) = values::name(name) {
+            table.error(name, fault, suggestion);
+        }
+        let upstream = upstream(name, &table.table(name));
+        let is_back_door = |other: &&Upstream| {
+            other.signing != upstream.signing
+                && other.addresses.iter().any(|address| upstream.addresses.contains(address))
+        };
+        if let Some(other) = upstreams.iter().find(is_back_door) {
+            let fault = format!("shares an address with `{}`, and only one of them is a signing upstream", other.name);
+            table.warn(
+                name,
+                fault,
+                "the service must check the token's `aud`, or routes to the other reach it unverified",
+            );
+        }
+        upstreams.push(upstream);
+    }
+    upstreams
+}
+
+fn upstream(name: &str, table: &Table<'_>) -> Upstream {
+    let before = table.reader.problem_count();
+    let addresses = table.require("url", "url = \"http://127.0.0.1:3000\"").list("url", address).unwrap_or_default();
+    if addresses.is_empty() && table.reader.problem_count() == before {
+        table.error("url", "is empty", "list at least one address");
+    }
+    for key in ["ca", "tls_name", "client_cert", "client_key"] {
+        if table.has(key) && addresses.iter().any(|address| !address.tls) {
+            table.error(key, "has no effect on an http:// address", "write the url with https://");
+        }
+    }
+    if table.has("client_cert") | table.has("client_key") {
+        table.require("client_cert", "the certificate for client_key").require("client_key", "the key for client_cert");
+    }
+    Upstream {
+        name: name.to_owned(),
+        addresses,
+        signing: table.flag("signing", false),
+        forward_wallet_code: table.flag("forward_wallet_code", false),
+        strip_prefix: table
+            .parse("strip_prefix", values::plain_path)
+            .map(|prefix| crate::policy::path::segments(&prefix).map(|segment| format!("/{segment}")).collect()),
+        host: table.parse("host", |host| match host.parse::<http::uri::Authority>().ok().zip(host.parse().ok()) {
+            Some((_, value)) if !host.contains('@') => Ok(value),
+            _ => complain(format!("\"{host}\" is not a host"), "write a name, with a port if it needs one"),
+        }),
+        headers: headers(&table.table("headers")),
+        http2: table.flag("http2", false),
+        connect_timeout: table.parse("connect_timeout", duration).unwrap_or(Duration::from_secs(5)),
+        // DALP's writes can take 99 seconds.
+        timeout: table.parse("timeout", duration).unwrap_or(2 * MINUTE),
+        stream_idle_timeout: table.parse("stream_idle_timeout", duration).unwrap_or(HOUR),
+        health_path: table.parse("health_path", values::plain_path),
+        health_interval: table.parse("health_interval", duration).unwrap_or(Duration::from_secs(5)),
+        ca: table.file("ca", false, certificates).unwrap_or_default(),
+        tls_name: table.parse("tls_name", |name| match rustls::pki_types::ServerName::try_from(name) {
+            Ok(_) => Ok(name.to_owned()),
+            Err(_) => complain(format!("\"{name}\" is not a host"), "write the name in the upstream's certificate"),
+        }),
+        client: Identity::read(table, "client_cert", "client_key"),
+    }
+}
+
+fn address(text: &str) -> Result<Address, Complaint> {
+    let url = values::bare_url(text)?;
+    Ok(Address {
+        tls: url.scheme() == "https",
+        host: url.host_str().unwrap_or_default().trim_matches(['[', ']']).to_owned(),
+        port: url.port_or_known_default().unwrap_or_default(),
+    })
+}
+
+fn headers(table: &Table<'_>) -> Vec<(HeaderName, HeaderValue)> {
+    let header = |key| {
+        let secret = table.secret(key);
+        let Ok(name) = HeaderName::try_from(key) else {
+            table.error(key, "is not a header name", "use letters, digits and dashes");
+            return None;
+        };
+        let framing = ["host", "connection", "content-length", "transfer-encoding", "upgrade"].contains(&name.as_str());
+        if framing || name.as_str().starts_with("x-gateway-") {
+            table.error(key, "is set by the gateway", "remove it; `host` is a setting of the upstream itself");
+        }
+        let Ok(mut value) = HeaderValue::try_from(secret?.expose()) else {
+            table.error(key, "the value holds a line break or control character", "write it on one line");
+            return None;
+        };
+        value.set_sensitive(true);
+        Some((name, value))
+    };
+    table.keys().into_iter().filter_map(header).collect()
+}

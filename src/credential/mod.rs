@@ -1,0 +1,20 @@
+//! Passwords, codes, keys and tokens: how each is made and checked. No I/O.
+
+pub mod codes;
+pub mod keyring;
+pub mod passkey;
+pub mod password;
+pub mod random;
+pub mod token;
+pub mod totp;
+pub mod wallet;
+
+use ring::digest::{SHA256, digest};
+
+pub const KEY_PREFIX: &str = "sm_dalp_";
+
+pub fn sha256(bytes: &[u8]) -> [u8; 32] {
+    let mut hash = [0; 32];
+    hash.copy_from_slice(digest(&SHA256, bytes).as_ref());
+    hash
+}

@@ -1,0 +1,115 @@
+//! Checks 3 to 5: account 2FA, organization and permission. They need no I/O.
+
+use std::sync::Arc;
+
+use http::{HeaderMap, Method};
+
+use super::Caller;
+use crate::config::Config;
+use crate::model::{Action, Code, DAY, Member, Permissions, Refusal, Time, User};
+use crate::policy::routes::{Access, Route};
+
+/// A caller who may make this request, unless it needs their wallet too.
+pub struct Authorized(Arc<Caller>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Check {
+    TwoFactor,
+    Organization,
+    Permission,
+}
+
+impl Authorized {
+    /// `reached` hears of each check before it runs.
+    pub(super) fn check(
+        caller: Arc<Caller>,
+        config: &Config,
+        route: &Route,
+        method: &Method,
+        now: Time,
+        mut reached: impl FnMut(Check),
+    ) -> Result<Self, Refusal> {
+        let onboarding = route.access == Access::Onboarding;
+
+        reached(Check::TwoFactor);
+        if !(onboarding && may_defer_two_factor(&caller, config, now)) {
+            check_two_factor(&caller, config)?;
+        }
+        if onboarding {
+            reached(Check::Permission);
+            if caller.session().is_none() || !may_create_organization(&caller.user, config) {
+                return Err(
+                    Code::Forbidden.because("Only a signed-in person who may create an organization can do this.")
+                );
+            }
+            return Ok(Self(caller));
+        }
+
+        reached(Check::Organization);
+        let member = caller.member.as_ref().ok_or(Code::NoActiveOrganization)?;
+
+        reached(Check::Permission);
+        check_permission(&caller, member, config, route.namespace.as_deref(), route.action(method))?;
+        Ok(Self(caller))
+    }
+
+    /// A backend may act on this header, so it must not name another tenant.
+    pub(super) fn check_named_organization(&self, headers: &HeaderMap) -> Result<(), Refusal> {
+        let acting_in = self.0.member.as_ref().map(|member| member.organization_id.as_str().as_bytes());
+        if headers.get_all("x-organization-id").iter().all(|named| Some(named.as_bytes()) == acting_in) {
+            Ok(())
+        } else {
+            Err(Code::Forbidden.because("X-Organization-Id names another organization than the one you act in."))
+        }
+    }
+
+    pub fn caller(&self) -> &Arc<Caller> {
+        &self.0
+    }
+}
+
+pub fn check_two_factor(caller: &Caller, config: &Config) -> Result<(), Refusal> {
+    if config.two_factor.required && caller.session().is_some() && caller.user.totp().is_none() {
+        return Err(Code::TwoFactorSetupRequired.into());
+    }
+    Ok(())
+}
+
+/// Split onboarding: whoever is about to create the first organization, or did so within a day
+/// and has not finished the deployment.
+pub fn may_defer_two_factor(caller: &Caller, config: &Config, now: Time) -> bool {
+    config.two_factor.split_onboarding
+        && match &caller.deployment {
+            None => may_create_organization(&caller.user, config),
+            Some(first) => first.founder.as_ref() == Some(&caller.user.id) && now.within(DAY, first.started_at),
+        }
+}
+
+pub fn may_create_organization(user: &User, config: &Config) -> bool {
+    user.is_admin() || config.accounts.open_sign_up
+}
+
+fn check_permission(
+    caller: &Caller,
+    member: &Member,
+    config: &Config,
+    namespace: Option<&str>,
+    action: Action,
+) -> Result<(), Refusal> {
+    if caller.key().is_some() && namespace.is_none() {
+        return Err(Code::Forbidden.because("API keys are admitted only on routes that name a namespace."));
+    }
+    let namespace = namespace.unwrap_or(Permissions::ANY);
+    let refuse = |what: &str, advice: &str| {
+        let place = if namespace == Permissions::ANY { "here".to_owned() } else { format!("in {namespace}") };
+        let message = format!("{what} may not {} {place}. {advice}", action.as_str());
+        Err(Code::Forbidden.because(message).with("namespace", namespace).with("action", action.as_str()))
+    };
+    if !config.roles.allows(&member.role, namespace, action) {
+        return refuse(&format!("The role {}", member.role), "Ask an owner of your organization for access.");
+    }
+    if caller.key().and_then(|key| key.permissions.as_ref()).is_some_and(|scope| !scope.allows(namespace, action)) {
+        return refuse("This API key", "Use a key with that permission.");
+    }
+    Ok(())
+}

@@ -1,0 +1,30 @@
+//! One open deployment, as the proxy, the account API and the operator's commands share it.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use crate::account::Accounts;
+use crate::config::Config;
+use crate::gate::Gate;
+use crate::model::Clock;
+use crate::services::Services;
+
+pub struct Gateway {
+    pub services: Arc<Services>,
+    pub gate: Arc<Gate>,
+    pub accounts: Accounts,
+}
+
+impl Gateway {
+    pub fn open(config: &Config, clock: Clock) -> Result<Self> {
+        // Fails only if it was done before.
+        drop(crate::config::tls::provider().install_default());
+        let services = Arc::new(Services::open(config, clock)?);
+        Ok(Self {
+            gate: Arc::new(Gate::new(Arc::clone(&services), config)),
+            accounts: Accounts::new(Arc::clone(&services), config)?,
+            services,
+        })
+    }
+}

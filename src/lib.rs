@@ -1,0 +1,21 @@
+//! A reverse-proxy authentication gateway. The binary is the product; these modules are public
+//! for its tests and benchmarks, and are no stable interface.
+//!
+//! Imports point down this list only. docs/architecture.md follows a request through them.
+
+pub mod gateway;
+
+pub mod account;
+pub mod gate;
+
+pub mod services;
+
+pub mod audit;
+pub mod metrics;
+pub mod store;
+
+pub mod config;
+
+pub mod credential;
+pub mod model;
+pub mod policy;

@@ -1,0 +1,23 @@
+//! The records the gateway keeps, and the ways it says no. No I/O.
+
+mod api_key;
+mod ids;
+mod organization;
+mod platform;
+mod refusal;
+mod secret;
+mod session;
+mod time;
+mod user;
+mod wallet;
+
+pub use api_key::{Action, Allowance, ApiKey, KeyUse, Permissions, RetiringSecret};
+pub use ids::{DeviceId, InvitationId, KeyId, MemberId, OrgId, PasskeyId, SessionId, UserId};
+pub use organization::{Invitation, InvitationStatus, Member, Organization};
+pub use platform::{Deployment, SigningKey, SigningKeys};
+pub use refusal::{Code, Failure, Outcome, Refusal};
+pub use secret::{Digest, Sealed, Secret};
+pub use session::{Guesses, Purpose, Session, Ticket, TrustedDevice};
+pub use time::{Clock, DAY, HOUR, MINUTE, Time};
+pub use user::{AccountTotp, Ban, Email, Passkey, PlatformRole, SpentSteps, TwoFactor, User};
+pub use wallet::{Factor, Lock, PendingFactor, RecoveryCodes, Setup, Wallet, WalletTotp};

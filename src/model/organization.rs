@@ -1,0 +1,73 @@
+//! Tenants, their members and invitations.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Email, InvitationId, MemberId, OrgId, Time, UserId};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Organization {
+    pub id: OrgId,
+    pub name: String,
+    pub slug: String,
+    pub logo: Option<String>,
+    pub metadata: Option<serde_json::Value>,
+    pub created_at: Time,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Member {
+    pub id: MemberId,
+    pub organization_id: OrgId,
+    pub user_id: UserId,
+    pub role: String,
+    pub created_at: Time,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Invitation {
+    /// Names the invitation and can cancel it, but cannot accept it.
+    pub id: InvitationId,
+    /// The id in the invitation's link, which is its secret.
+    pub link: super::Sealed,
+    pub link_digest: super::Digest,
+    pub organization_id: OrgId,
+    pub email: Email,
+    pub role: String,
+    pub status: InvitationStatus,
+    /// None when the operator invited from the command line.
+    pub inviter_id: Option<UserId>,
+    /// Who signed up through the link, and so may be shown it again.
+    pub opened_by: Option<UserId>,
+    pub created_at: Time,
+    pub expires_at: Time,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum InvitationStatus {
+    Pending,
+    Accepted,
+    Rejected,
+    Canceled,
+}
+
+impl Member {
+    pub const OWNER: &str = "owner";
+    pub const ADMIN: &str = "admin";
+
+    pub fn is_owner(&self) -> bool {
+        self.role == Self::OWNER
+    }
+
+    /// Managing members comes from the role's name, never from `[roles]`.
+    pub fn manages(&self) -> bool {
+        self.is_owner() || self.role == Self::ADMIN
+    }
+}
+
+impl Invitation {
+    pub fn is_open(&self, now: Time) -> bool {
+        self.status == InvitationStatus::Pending && now < self.expires_at
+    }
+}

@@ -1,0 +1,208 @@
+//! A refusal is an answer; a fault is something broken. Both stop the request.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::time::Duration;
+
+use serde_json::{Map, Value};
+
+pub type Outcome<T> = Result<T, Failure>;
+
+#[derive(Debug)]
+pub enum Failure {
+    Refused(Refusal),
+    Fault(anyhow::Error),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Refusal {
+    pub code: Code,
+    /// Says what to do next.
+    pub message: Cow<'static, str>,
+    pub retry_after: Option<Duration>,
+    pub data: Map<String, Value>,
+}
+
+macro_rules! codes {
+    ($($variant:ident $status:literal $name:literal $message:literal;)*) => {
+        /// The name is the `code` on the wire, the metric label and the audit result.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum Code { $($variant),* }
+
+        impl Code {
+            pub const ALL: &[Code] = &[$(Code::$variant),*];
+
+            fn row(self) -> (u16, &'static str, &'static str) {
+                match self { $(Code::$variant => ($status, $name, $message)),* }
+            }
+        }
+    };
+}
+
+codes! {
+    // The six checks.
+    Unauthorized 401 "UNAUTHORIZED" "Sign in, or send an API key.";
+    InvalidApiKey 401 "INVALID_API_KEY" "This API key is not known. Check it, or create a new one.";
+    KeyDisabled 401 "KEY_DISABLED" "This API key is disabled. Enable it, or create a new one.";
+    KeyExpired 401 "KEY_EXPIRED" "This API key has expired. Create a new one.";
+    InvalidOrigin 403 "INVALID_ORIGIN" "This request came from another site. Ask the operator to list it in server.allowed_origins.";
+    RateLimited 429 "RATE_LIMITED" "This API key is over its limit. Wait until the window resets.";
+    TwoFactorSetupRequired 403 "TWO_FACTOR_SETUP_REQUIRED" "Set up two-factor authentication to continue.";
+    NoActiveOrganization 403 "NO_ACTIVE_ORGANIZATION" "Join, create or select an organization to continue.";
+    Forbidden 403 "FORBIDDEN" "You may not do this. Ask an owner of your organization for access.";
+    WalletVerificationRequired 403 "WALLET_VERIFICATION_REQUIRED" "Confirm this request with your wallet PIN, one-time code or a recovery code.";
+    UnsupportedVerificationType 400 "UNSUPPORTED_VERIFICATION_TYPE" "Verify the wallet with PINCODE, OTP or SECRET_CODES. Passkeys only sign in.";
+    WalletVerificationConflict 400 "WALLET_VERIFICATION_CONFLICT" "The request carries wallet verifications that disagree. Send one.";
+    WalletFactorNotSet 403 "WALLET_FACTOR_NOT_SET" "That wallet factor is not set up. Use another, or set it up first.";
+    WalletVerificationFailed 403 "WALLET_VERIFICATION_FAILED" "That value is wrong or was already used. Try again.";
+    WalletLocked 429 "WALLET_LOCKED" "Too many wrong values. Wait, or use a recovery code.";
+
+    // The request itself.
+    NoRoute 404 "NO_ROUTE" "Nothing is served at this address. Check the path and method.";
+    UnknownHost 421 "UNKNOWN_HOST" "This gateway does not serve that host. Use its public URL.";
+    BadRequest 400 "BAD_REQUEST" "The request is malformed.";
+    InvalidPath 400 "INVALID_PATH" "Servers could read this path in different ways. Send its plain spelling.";
+    InvalidJson 400 "INVALID_JSON" "The body is not valid JSON.";
+    BatchNotAllowed 400 "BATCH_NOT_ALLOWED" "RPC batches are not accepted. Send each call by itself.";
+    MethodNotAllowed 405 "METHOD_NOT_ALLOWED" "This method is not accepted here.";
+    RequestTimeout 408 "REQUEST_TIMEOUT" "The request arrived too slowly. Send it again.";
+    PayloadTooLarge 413 "PAYLOAD_TOO_LARGE" "The body is too large.";
+    HeadersTooLarge 431 "HEADERS_TOO_LARGE" "The request's headers are too large. Clear this site's cookies, or send less.";
+
+    // What the gateway depends on.
+    BadGateway 502 "BAD_GATEWAY" "The service behind the gateway did not answer. Before repeating a change, check whether it took effect.";
+    GatewayTimeout 504 "GATEWAY_TIMEOUT" "The service behind the gateway took too long. Before repeating a change, check whether it took effect.";
+    Unavailable 503 "SERVICE_UNAVAILABLE" "The gateway cannot check this request right now. Try again shortly.";
+
+    // Accounts.
+    Validation 400 "VALIDATION_ERROR" "A field is missing or wrong.";
+    FieldNotAllowed 400 "FIELD_NOT_ALLOWED" "That field cannot be set here.";
+    NotFound 404 "NOT_FOUND" "There is no such endpoint.";
+    SessionNotFresh 403 "SESSION_NOT_FRESH" "Confirm your password or passkey, then try again.";
+    TooManyRequests 429 "TOO_MANY_REQUESTS" "Too many attempts. Wait a little and try again.";
+    AccountLocked 429 "ACCOUNT_TEMPORARILY_LOCKED" "Too many wrong attempts. Wait a little and try again.";
+    BannedUser 403 "BANNED_USER" "This account is suspended. Ask an administrator.";
+    InvalidEmailOrPassword 401 "INVALID_EMAIL_OR_PASSWORD" "The e-mail address or the password is wrong.";
+    InvalidPassword 400 "INVALID_PASSWORD" "The password is wrong.";
+    InvalidCallbackUrl 403 "INVALID_CALLBACK_URL" "Return to a path on this site, or to one of its allowed origins.";
+    InvalidToken 400 "INVALID_TOKEN" "This link has expired or was already used. Ask for a new one.";
+    UserExists 422 "USER_ALREADY_EXISTS_USE_ANOTHER_EMAIL" "An account with this address exists. Sign in, or use another address.";
+    UserNotFound 404 "USER_NOT_FOUND" "There is no such user.";
+    InvitationRequired 403 "INVITATION_REQUIRED" "Accounts are created by invitation. Open the link in yours.";
+    PasswordTooShort 400 "PASSWORD_TOO_SHORT" "Use a password of at least 8 characters.";
+    PasswordTooLong 400 "PASSWORD_TOO_LONG" "Use a password of at most 128 characters.";
+    PasswordTooWeak 400 "PASSWORD_TOO_WEAK" "This password is easy to guess. Use a longer or less common one.";
+    MailNotConfigured 400 "MAIL_NOT_CONFIGURED" "This gateway sends no mail. Ask its operator.";
+    NotOnYourself 400 "NOT_ALLOWED_ON_YOURSELF" "Ask another administrator to do this to your account.";
+    TotpAlreadyEnabled 400 "TOTP_ALREADY_ENABLED" "Two-factor authentication is already on.";
+    TotpNotEnabled 400 "TOTP_NOT_ENABLED" "Set up two-factor authentication first.";
+    InvalidCode 401 "INVALID_CODE" "That code is wrong or was already used. Try the next one.";
+    InvalidBackupCode 401 "INVALID_BACKUP_CODE" "That backup code is wrong or was already used.";
+    InvalidTwoFactorCookie 401 "INVALID_TWO_FACTOR_COOKIE" "This sign-in has expired. Enter your password again.";
+    PasskeysUnavailable 400 "PASSKEYS_UNAVAILABLE" "Passkeys need a host name in server.public_url, not an IP address.";
+    ChallengeNotFound 400 "CHALLENGE_NOT_FOUND" "This passkey prompt has expired. Start again.";
+    RegistrationFailed 400 "FAILED_TO_VERIFY_REGISTRATION" "The passkey could not be verified. Start again.";
+    PasskeyNotFound 401 "PASSKEY_NOT_FOUND" "This passkey is not registered here.";
+    AuthenticationFailed 401 "AUTHENTICATION_FAILED" "The passkey could not be verified. Start again.";
+    KeyNotFound 404 "KEY_NOT_FOUND" "There is no such API key.";
+    OrganizationExists 400 "ORGANIZATION_ALREADY_EXISTS" "An organization with this slug exists. Choose another.";
+    OrganizationNotFound 400 "ORGANIZATION_NOT_FOUND" "There is no such organization.";
+    OrganizationNotSelected 400 "NO_ACTIVE_ORGANIZATION" "Select an organization, or name one in the request.";
+    NotAMember 403 "USER_IS_NOT_A_MEMBER_OF_THE_ORGANIZATION" "You are not a member of that organization.";
+    MemberNotFound 400 "MEMBER_NOT_FOUND" "There is no such member in this organization.";
+    AlreadyMember 400 "USER_IS_ALREADY_A_MEMBER_OF_THIS_ORGANIZATION" "That person is already a member.";
+    AlreadyInvited 400 "USER_IS_ALREADY_INVITED_TO_THIS_ORGANIZATION" "That person is already invited. Resend or cancel the invitation.";
+    RoleNotFound 400 "ROLE_NOT_FOUND" "There is no such role.";
+    LastOwner 400 "YOU_CANNOT_LEAVE_THE_ORGANIZATION_AS_THE_ONLY_OWNER" "An organization needs an owner. Make someone else an owner first.";
+    InvitationNotFound 400 "INVITATION_NOT_FOUND" "This invitation has expired or was withdrawn. Ask for a new one.";
+    NotTheRecipient 403 "YOU_ARE_NOT_THE_RECIPIENT_OF_THE_INVITATION" "This invitation is for another address. Sign in with that one.";
+    WalletFactorAlreadySet 400 "WALLET_FACTOR_ALREADY_SET" "That wallet factor is already set up. Change or remove it instead.";
+    LastWalletFactor 400 "LAST_WALLET_FACTOR" "A wallet keeps at least one factor. Add another before removing this one.";
+    WalletSetupNotFound 400 "WALLET_SETUP_NOT_FOUND" "This set-up has expired or was replaced. Start again.";
+}
+
+impl Code {
+    pub fn status(self) -> u16 {
+        self.row().0
+    }
+
+    pub fn name(self) -> &'static str {
+        self.row().1
+    }
+
+    /// This code with a message that knows more than the standard one.
+    pub fn because(self, message: impl Into<Cow<'static, str>>) -> Refusal {
+        Refusal { code: self, message: message.into(), retry_after: None, data: Map::new() }
+    }
+
+    pub fn retry_after(self, wait: Duration) -> Refusal {
+        Refusal { retry_after: Some(wait), ..self.into() }
+    }
+}
+
+impl Refusal {
+    pub fn invalid(field: &str, problem: impl fmt::Display) -> Self {
+        Code::Validation.because(format!("{field}: {problem}")).with("field", field)
+    }
+
+    pub fn too_large(limit: u64) -> Self {
+        Code::PayloadTooLarge.because(format!("The body is over the limit of {limit} bytes.")).with("limit", limit)
+    }
+
+    pub fn with(mut self, name: &str, value: impl Into<Value>) -> Self {
+        self.data.insert(name.to_owned(), value.into());
+        self
+    }
+}
+
+impl Failure {
+    /// What the caller is told. A fault's cause goes to the log only.
+    pub fn into_refusal(self) -> Refusal {
+        match self {
+            Failure::Refused(refusal) => refusal,
+            Failure::Fault(error) => {
+                tracing::error!("{error:#}");
+                Code::Unavailable.retry_after(Duration::from_secs(1))
+            }
+        }
+    }
+
+    pub fn code(&self) -> Code {
+        match self {
+            Failure::Refused(refusal) => refusal.code,
+            Failure::Fault(_) => Code::Unavailable,
+        }
+    }
+
+    /// For the operator, who is told the cause either way.
+    pub fn into_error(self) -> anyhow::Error {
+        match self {
+            Failure::Refused(refusal) => anyhow::anyhow!("{}", refusal.message),
+            Failure::Fault(error) => error,
+        }
+    }
+}
+
+impl From<Code> for Refusal {
+    fn from(code: Code) -> Self {
+        code.because(code.row().2)
+    }
+}
+
+impl From<Code> for Failure {
+    fn from(code: Code) -> Self {
+        Failure::Refused(code.into())
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Failure::Refused(refusal)
+    }
+}
+
+impl From<anyhow::Error> for Failure {
+    fn from(error: anyhow::Error) -> Self {
+        Failure::Fault(error)
+    }
+}

@@ -1,0 +1,69 @@
+//! Sessions, and the short-lived state around signing in.
+
+use serde::{Deserialize, Serialize};
+
+use super::{DeviceId, Digest, Email, OrgId, SessionId, Time, UserId};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Session {
+    /// Also the `token` that API answers show: a handle for revoking, not the cookie's secret.
+    pub id: SessionId,
+    pub secret: Digest,
+    pub user_id: UserId,
+    pub organization: Option<OrgId>,
+    /// Without it the cookie ends with the browser, and the session after a day.
+    pub remember: bool,
+    pub ip_address: String,
+    pub user_agent: String,
+    pub created_at: Time,
+    pub authenticated_at: Time,
+    pub renewed_at: Time,
+    pub expires_at: Time,
+}
+
+/// A one-time secret that carries a step from one request to the next.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Ticket {
+    pub secret: Digest,
+    pub user_id: UserId,
+    pub credential_epoch: u64,
+    pub purpose: Purpose,
+    pub created_at: Time,
+    pub expires_at: Time,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub enum Purpose {
+    /// The password was right; this is not yet a session.
+    SecondFactor {
+        remember: bool,
+    },
+    PasswordReset,
+    VerifyEmail {
+        email: Email,
+    },
+    /// Remembers a passkey challenge that was answered, so that it is answered once.
+    SpentChallenge,
+}
+
+/// A browser that may skip the second factor.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TrustedDevice {
+    pub id: DeviceId,
+    pub secret: Digest,
+    pub user_id: UserId,
+    pub ip_address: String,
+    pub user_agent: String,
+    pub created_at: Time,
+    pub expires_at: Time,
+}
+
+/// Wrong guesses at one of an account's secrets, from one group of clients.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Guesses {
+    pub user_id: UserId,
+    pub scope: String,
+    pub failures: u32,
+    pub last_at: Time,
+}

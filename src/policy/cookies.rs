@@ -1,0 +1,75 @@
+//! The gateway's own cookies. Backends neither see nor set them.
+
+use std::time::Duration;
+
+use http::header::COOKIE;
+use http::{HeaderMap, HeaderValue};
+
+use crate::model::{Secret, Session, Time};
+
+pub const SESSION: Cookie = Cookie("__Host-dalp.session_token");
+/// A sign-in that awaits its second factor.
+pub const TWO_FACTOR: Cookie = Cookie("__Host-dalp.two_factor");
+pub const TRUSTED_DEVICE: Cookie = Cookie("__Host-dalp.trust_device");
+/// Marks a browser that has signed in before, which strangers' guesses then cannot lock out.
+pub const KNOWN_DEVICE: Cookie = Cookie("__Host-dalp.device");
+pub const PASSKEY_CHALLENGE: Cookie = Cookie("__Host-dalp.passkey");
+
+const PREFIX: &[u8] = b"__Host-dalp.";
+
+#[derive(Clone, Copy, Debug)]
+pub struct Cookie(&'static str);
+
+impl Cookie {
+    /// The value, from any of the `Cookie` fields that HTTP/2 splits it over. Two values that
+    /// differ count as none.
+    pub fn read(self, headers: &HeaderMap) -> Option<&str> {
+        let mut values = pairs(headers).filter_map(|pair| pair.strip_prefix(self.0.as_bytes())?.strip_prefix(b"="));
+        let value = values.next()?;
+        values.all(|other| other == value).then(|| std::str::from_utf8(value).ok())?
+    }
+
+    /// Without `max_age` the cookie ends with the browser.
+    pub fn set(self, value: &str, max_age: Option<Duration>) -> HeaderValue {
+        let max_age = max_age.map(|age| format!("; Max-Age={}", age.as_secs())).unwrap_or_default();
+        let text = format!("{}={value}{max_age}; Path=/; HttpOnly; Secure; SameSite=Lax", self.0);
+        // Values are base64 or alphanumeric, which always make a valid header.
+        HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static(""))
+    }
+
+    pub fn clear(self) -> HeaderValue {
+        self.set("", Some(Duration::ZERO))
+    }
+}
+
+pub fn for_session(secret: &Secret, session: &Session, now: Time) -> HeaderValue {
+    SESSION.set(secret.expose(), session.remember.then(|| session.expires_at.since(now)))
+}
+
+/// The backend's cookies, joined into one field.
+pub fn foreign(headers: &HeaderMap) -> Option<HeaderValue> {
+    let mut joined = Vec::new();
+    for pair in pairs(headers).filter(|pair| !is_ours(pair)) {
+        if !joined.is_empty() {
+            joined.extend_from_slice(b"; ");
+        }
+        joined.extend_from_slice(pair);
+    }
+    if joined.is_empty() { None } else { HeaderValue::from_maybe_shared(bytes::Bytes::from(joined)).ok() }
+}
+
+/// Whether a `name=value` pair or a `Set-Cookie` value names one of the gateway's cookies.
+/// Browsers send the nameless cookie `=a=b` back as `a=b`.
+pub fn is_ours(cookie: &[u8]) -> bool {
+    let start = cookie.iter().position(|byte| !b"= \t".contains(byte)).unwrap_or(0);
+    cookie[start..].get(..PREFIX.len()).is_some_and(|name| name.eq_ignore_ascii_case(PREFIX))
+}
+
+fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    headers
+        .get_all(COOKIE)
+        .iter()
+        .flat_map(|field| field.as_bytes().split(|&byte| byte == b';'))
+        .map(<[u8]>::trim_ascii)
+        .filter(|pair| !pair.is_empty())
+}

@@ -1,0 +1,13 @@
+//! The rules, as plain functions of their inputs and the time. No I/O.
+
+pub mod client_address;
+pub mod cookies;
+pub mod lockout;
+pub mod origin;
+pub mod path;
+pub mod rate;
+pub mod roles;
+pub mod routes;
+pub mod session;
+pub mod wallet_body;
+pub mod wallet_claim;

@@ -1,0 +1,61 @@
+//! What each organization role may do, and who may grant it.
+
+use std::collections::BTreeMap;
+
+use crate::model::{Action, Code, Member, Permissions, Refusal};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Roles(pub BTreeMap<String, Permissions>);
+
+impl Roles {
+    /// A role that has left the config allows nothing.
+    pub fn allows(&self, role: &str, namespace: &str, action: Action) -> bool {
+        self.0.get(role).is_some_and(|permissions| permissions.allows(namespace, action))
+    }
+
+    pub fn get(&self, role: &str) -> Result<&Permissions, Refusal> {
+        self.0.get(role).ok_or_else(|| {
+            let known = self.0.keys().map(String::as_str).collect::<Vec<_>>().join(", ");
+            Code::RoleNotFound.because(format!("There is no such role. Use one of: {known}.")).with("field", "role")
+        })
+    }
+
+    /// Managers count too, since they can hand a role to an account of their own.
+    pub fn leads_to_signing(&self, role: &str) -> bool {
+        matches!(role, Member::OWNER | Member::ADMIN) || self.0.get(role).is_some_and(Permissions::can_write)
+    }
+
+    /// Nobody grants, or takes away, a role above their own.
+    pub fn may_grant(&self, granter: &Member, role: &str) -> bool {
+        let nothing = Permissions::default();
+        let permissions = |role| self.0.get(role).unwrap_or(&nothing);
+        granter.manages()
+            && (role != Member::OWNER || granter.is_owner())
+            && permissions(granter.role.as_str()).covers(permissions(role))
+    }
+
+    /// Answers `has-permission`, for namespaces and for Better Auth's own resources.
+    pub fn holds(&self, member: &Member, resource: &str, action: &str) -> bool {
+        match (resource, action) {
+            ("organization", "delete") => member.is_owner(),
+            ("organization", "update")
+            | ("member", "create" | "update" | "delete")
+            | ("invitation", "create" | "cancel") => member.manages(),
+            (_, "read") => self.allows(&member.role, resource, Action::Read),
+            (_, "write") => self.allows(&member.role, resource, Action::Write),
+            _ => false,
+        }
+    }
+}
+
+impl Default for Roles {
+    fn default() -> Self {
+        let everywhere =
+            |actions: &[Action]| Permissions([(Permissions::ANY.to_owned(), actions.iter().copied().collect())].into());
+        Self(BTreeMap::from([
+            (Member::OWNER.to_owned(), everywhere(&[Action::Read, Action::Write])),
+            (Member::ADMIN.to_owned(), everywhere(&[Action::Read, Action::Write])),
+            ("member".to_owned(), everywhere(&[Action::Read])),
+        ]))
+    }
+}

@@ -1,0 +1,35 @@
+//! How long a session lives, and when it counts as fresh.
+
+use std::time::Duration;
+
+use crate::model::{DAY, Session, Time};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct SessionRules {
+    pub lifetime: Duration,
+    pub refresh_after: Duration,
+    pub fresh_for: Duration,
+    pub cache_for: Duration,
+    pub max_lifetime: Duration,
+}
+
+impl SessionRules {
+    /// The end of a session that is created or renewed now.
+    pub fn expiry(&self, created_at: Time, remember: bool, now: Time) -> Time {
+        let lifetime = if remember { self.lifetime } else { self.lifetime.min(DAY) };
+        (now + lifetime).min(created_at + self.max_lifetime)
+    }
+
+    /// Lifetimes that the operator has shortened hold for older sessions too.
+    pub fn is_live(&self, session: &Session, now: Time) -> bool {
+        now < session.expires_at.min(self.expiry(session.created_at, session.remember, session.renewed_at))
+    }
+
+    pub fn needs_renewal(&self, session: &Session, now: Time) -> bool {
+        session.remember && now >= session.renewed_at + self.refresh_after
+    }
+
+    pub fn is_fresh(&self, session: &Session, now: Time) -> bool {
+        now.within(self.fresh_for, session.authenticated_at)
+    }
+}

@@ -1,0 +1,50 @@
+//! The seam between typed records and a storage engine: read, scan a prefix, commit a batch if
+//! what was read is unchanged, and hear of changes. Every call blocks.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::Result;
+
+use crate::model::UserId;
+
+pub type Entry = (String, Vec<u8>);
+
+/// Keys are printable text, ordered by their bytes.
+pub trait Engine: Send + Sync {
+    fn get(&self, key: &str) -> Result<Option<Vec<u8>>>;
+
+    /// In order, up to `limit` entries whose keys start with `prefix` and sort after `after`.
+    fn scan(&self, prefix: &str, after: &str, limit: usize) -> Result<Vec<Entry>>;
+
+    /// Applies all the writes durably, or returns false because something read has changed.
+    /// An error leaves it unknown whether they were applied.
+    fn commit(&self, batch: &Batch) -> Result<bool>;
+
+    /// Visits every entry as it stood at one moment.
+    fn snapshot(&self, visit: &mut dyn FnMut(&str, &[u8]) -> Result<()>) -> Result<()>;
+
+    /// Whether other nodes write to this store too.
+    fn is_shared(&self) -> bool;
+
+    /// Whether every notice that other nodes committed over a second ago has been passed on.
+    /// It must not block, since every request asks.
+    fn is_hearing(&self) -> bool;
+}
+
+#[derive(Debug, Default)]
+pub struct Batch {
+    /// What each key held when it was read.
+    pub reads: BTreeMap<String, Option<Vec<u8>>>,
+    /// All that each prefix held when it was scanned.
+    pub scans: BTreeMap<String, Vec<Entry>>,
+    /// None deletes.
+    pub writes: BTreeMap<String, Option<Vec<u8>>>,
+    pub notices: BTreeSet<Notice>,
+}
+
+/// Which cached callers a commit outdates.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Notice {
+    User(UserId),
+    Everything,
+}

@@ -1,0 +1,204 @@
+//! Typed state on top of a storage engine. Calls block, so they stay off the proxy's threads.
+
+pub mod backup;
+mod cache;
+pub mod engine;
+mod key_file;
+pub mod records;
+mod sled;
+mod transaction;
+
+use std::fs::{self, DirBuilder, File};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+
+pub use cache::{Cache, Changes, Stamp, Watch};
+pub use transaction::Tx;
+
+use self::engine::Engine;
+use self::key_file::{FORMAT, Header, KeyFile};
+use self::records::{ONLY, Record};
+use crate::config;
+use crate::credential::keyring::Keyring;
+use crate::credential::{random, token};
+use crate::model::{SigningKeys, Time};
+
+const PAGE: usize = 500;
+const MOST_ATTEMPTS: u32 = 40;
+
+pub struct Store {
+    engine: Box<dyn Engine>,
+    pub changes: Arc<Changes>,
+}
+
+impl Store {
+    /// Opens the store with its key file, creating both if the store is new.
+    pub fn open(config: &config::Store) -> Result<(Self, Keyring)> {
+        let store = Self::connect(config)?;
+        let header = match store.header()? {
+            Some(header) => header,
+            None => store.create(config)?,
+        };
+        let data_key = KeyFile::read(&config.key_file)?.unwrap_key(&header)?;
+        Ok((store, Keyring::new(&data_key)))
+    }
+
+    /// The engine alone, whatever it holds.
+    pub fn connect(config: &config::Store) -> Result<Self> {
+        create_folder(&config.path)?;
+        let changes = Arc::new(Changes::default());
+        let engine: Box<dyn Engine> = match &config.url {
+            None => Box::new(sled::Sled::open(&config.path, config.cache_size)?),
+            Some(_) => bail!("store.url: this build has no PostgreSQL engine"),
+        };
+        Ok(Self { engine, changes })
+    }
+
+    /// For reading only: what is written to it is dropped.
+    pub fn view(&self) -> Tx<'_> {
+        Tx::new(&*self.engine)
+    }
+
+    /// Runs `change` and makes its writes durable, starting over if what it read has changed
+    /// meanwhile. An error writes nothing. Cached callers that it outdates are dead on return.
+    pub fn change<T, E: From<anyhow::Error>>(
+        &self,
+        mut change: impl FnMut(&mut Tx<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        for attempt in 0..MOST_ATTEMPTS {
+            let mut tx = self.view();
+            let result = change(&mut tx)?;
+            if tx.batch.writes.is_empty() {
+                return Ok(result);
+            }
+            let committed = self.engine.commit(&tx.batch);
+            // Also after an error, which may have come after the write.
+            if !matches!(committed, Ok(false)) {
+                tx.batch.notices.iter().for_each(|notice| self.changes.hear(notice));
+            }
+            if committed? {
+                return Ok(result);
+            }
+            let [jitter] = random::bytes();
+            std::thread::sleep(Duration::from_micros(u64::from(jitter) * u64::from(attempt) * 8));
+        }
+        Err(anyhow!("a change kept colliding with others").into())
+    }
+
+    /// Visits all records of a kind a page at a time, in bounded memory.
+    pub fn pages<R: Record>(&self, mut visit: impl FnMut(Vec<R>) -> Result<()>) -> Result<()> {
+        let mut after = String::new();
+        loop {
+            let page = self.engine.scan(&records::key::<R>(""), &after, PAGE)?;
+            let Some((last, _)) = page.last() else { return Ok(()) };
+            after.clone_from(last);
+            visit(page.iter().map(|(_, value)| records::decode(value)).collect::<Result<_>>()?)?;
+        }
+    }
+
+    pub fn select<R: Record>(&self, chosen: impl Fn(&R) -> bool) -> Result<Vec<R>> {
+        let mut selected = Vec::new();
+        self.pages(|page| {
+            selected.extend(page.into_iter().filter(&chosen));
+            Ok(())
+        })?;
+        Ok(selected)
+    }
+
+    /// Applies `revise` to each record that `chosen` picks, judging it again inside the commit.
+    /// None from `revise` deletes it.
+    pub fn revise<R: Record>(&self, chosen: impl Fn(&R) -> bool, revise: impl Fn(R) -> Option<R>) -> Result<usize> {
+        let mut revised = 0;
+        self.pages::<R>(|page| {
+            let ids: Vec<_> = page.iter().filter(|record| chosen(record)).map(R::id).collect();
+            revised += ids.len();
+            self.change(|tx| {
+                for id in &ids {
+                    match tx.get::<R>(id)?.filter(&chosen).map(&revise) {
+                        Some(Some(record)) => tx.put(&record)?,
+                        Some(None) => drop(tx.delete::<R>(id)?),
+                        None => {}
+                    }
+                }
+                Ok(())
+            })
+        })?;
+        Ok(revised)
+    }
+
+    /// Whether nothing read for `watch` can have changed since.
+    pub fn is_current(&self, watch: Watch) -> bool {
+        self.engine.is_hearing() && self.changes.spared_user(watch)
+    }
+
+    /// Whether no record of the whole deployment can have changed since `stamp`.
+    pub fn is_current_everywhere(&self, stamp: Stamp) -> bool {
+        self.engine.is_hearing() && self.changes.spared(stamp)
+    }
+
+    pub fn is_shared(&self) -> bool {
+        self.engine.is_shared()
+    }
+
+    pub fn check_ready(&self) -> Result<()> {
+        self.header()?.context("the store has lost its header")?;
+        ensure!(self.engine.is_hearing(), "this node is not hearing the store's changes");
+        Ok(())
+    }
+
+    /// Replaces the key file, and returns where the old one is kept for older backups. Whichever
+    /// step a crash interrupts, the file at `path` opens the store.
+    pub fn rotate_key_file(&self, path: &Path, now: Time) -> Result<PathBuf> {
+        let path = &fs::canonicalize(path).with_context(|| format!("reading the key file {}", path.display()))?;
+        let old = KeyFile::read(path)?;
+        let data_key = old.unwrap_key(&self.header()?.context("the store has lost its header")?)?;
+        let (next, retired) =
+            (path.with_added_extension("new"), path.with_added_extension(format!("until-{}", now.millis())));
+        let new = KeyFile::read_or_create(&next)?;
+        let accept = |files: &[&KeyFile]| {
+            let data_key = files.iter().map(|file| file.wrap(&data_key)).collect::<Result<_>>()?;
+            let header = Header { format: FORMAT, data_key };
+            self.change(|tx| tx.put(&header))
+        };
+        accept(&[&old, &new])?;
+        fs::hard_link(path, &retired).and_then(|()| fs::rename(&next, path)).context("replacing the key file")?;
+        File::open(path.parent().unwrap_or(path))?.sync_all()?;
+        accept(&[&new])?;
+        Ok(retired)
+    }
+
+    fn header(&self) -> Result<Option<Header>> {
+        self.view().get(ONLY)
+    }
+
+    fn is_empty(&self) -> Result<bool> {
+        Ok(self.engine.scan("", "", 1)?.is_empty())
+    }
+
+    fn create(&self, config: &config::Store) -> Result<Header> {
+        if !self.is_empty()? {
+            // Another node may just have created it.
+            return self.header()?.context("the store holds an unfinished restore; run `dalp-gateway restore` again");
+        }
+        let data_key = zeroize::Zeroizing::new(random::bytes::<32>());
+        let file = KeyFile::read_or_create(&config.key_file)?;
+        self.change(|tx| {
+            if let Some(header) = tx.get(ONLY)? {
+                return Ok(header);
+            }
+            let header = Header { format: FORMAT, data_key: vec![file.wrap(&*data_key)?] };
+            tx.put(&header)?;
+            tx.put(&SigningKeys(vec![token::generate_key(&Keyring::new(&*data_key), Time::default())?]))?;
+            Ok(header)
+        })
+    }
+}
+
+/// Only its owner may enter: the control socket inside takes every command.
+pub fn create_folder(path: &Path) -> Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path).with_context(|| format!("creating {}", path.display()))
+}

@@ -1,0 +1,165 @@
+//! Where each record lives and how it is found. This file is the stored format.
+//!
+//! | Key | Value |
+//! |---|---|
+//! | `KIND/id` | a version byte, then JSON |
+//! | `KIND.index/value` for a unique index | the record's key |
+//! | `KIND.index/value/KIND/id` for any other | the record's key |
+
+use std::marker::PhantomData;
+
+use anyhow::{Context, Result, bail};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::engine::Notice;
+use crate::model::{
+    Allowance, ApiKey, Deployment, Guesses, Invitation, KeyUse, Member, Organization, Passkey, Session, SigningKeys,
+    Ticket, TrustedDevice, User, Wallet,
+};
+
+pub trait Record: Serialize + DeserializeOwned {
+    const KIND: &'static str;
+    const VERSION: u8 = 1;
+
+    fn id(&self) -> String;
+
+    /// The index keys that lead to it.
+    fn indexes(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Set on whatever a cached caller is made from.
+    fn notice(&self) -> Option<Notice> {
+        None
+    }
+}
+
+/// An index with at most one record for each value.
+pub struct Unique<R>(&'static str, PhantomData<R>);
+/// An index with any number.
+pub struct Many<R>(&'static str, PhantomData<R>);
+
+/// The id of a record that exists once.
+pub const ONLY: &str = "only";
+
+pub const USER_BY_EMAIL: Unique<User> = Unique("email", PhantomData);
+pub const SESSION_BY_SECRET: Unique<Session> = Unique("secret", PhantomData);
+pub const SESSIONS_OF_USER: Many<Session> = Many("user", PhantomData);
+pub const TICKETS_OF_USER: Many<Ticket> = Many("user", PhantomData);
+pub const DEVICES_OF_USER: Many<TrustedDevice> = Many("user", PhantomData);
+pub const GUESSES_AT_USER: Many<Guesses> = Many("user", PhantomData);
+pub const PASSKEY_BY_CREDENTIAL: Unique<Passkey> = Unique("credential", PhantomData);
+pub const PASSKEYS_OF_USER: Many<Passkey> = Many("user", PhantomData);
+pub const ORGANIZATION_BY_SLUG: Unique<Organization> = Unique("slug", PhantomData);
+pub const MEMBERS_OF_ORGANIZATION: Many<Member> = Many("organization", PhantomData);
+pub const MEMBERSHIPS_OF_USER: Many<Member> = Many("user", PhantomData);
+pub const INVITATION_BY_LINK: Unique<Invitation> = Unique("link", PhantomData);
+pub const INVITATIONS_OF_ORGANIZATION: Many<Invitation> = Many("organization", PhantomData);
+pub const INVITATIONS_TO_EMAIL: Many<Invitation> = Many("email", PhantomData);
+pub const KEY_BY_SECRET: Unique<ApiKey> = Unique("secret", PhantomData);
+pub const KEYS_OF_USER: Many<ApiKey> = Many("user", PhantomData);
+pub const KEYS_OF_ORGANIZATION: Many<ApiKey> = Many("organization", PhantomData);
+
+macro_rules! records {
+    ($($type:ident $kind:literal |$r:pat_param| id $id:expr $(, indexes $indexes:expr)? $(, notice $notice:expr)?;)*) => {$(
+        impl Record for $type {
+            const KIND: &'static str = $kind;
+
+            fn id(&self) -> String {
+                let $r = self;
+                $id.to_string()
+            }
+            $(fn indexes(&self) -> Vec<String> {
+                let $r = self;
+                $indexes.into_iter().collect()
+            })?
+            $(fn notice(&self) -> Option<Notice> {
+                let $r = self;
+                Some($notice)
+            })?
+        }
+    )*};
+}
+
+records! {
+    User "user" |r| id r.id, indexes [USER_BY_EMAIL.key(&r.email)], notice Notice::User(r.id.clone());
+    Session "session" |r| id r.id,
+        indexes [SESSION_BY_SECRET.key(&r.secret), SESSIONS_OF_USER.key(&r.user_id, r)],
+        notice Notice::User(r.user_id.clone());
+    Ticket "ticket" |r| id r.secret.0, indexes [TICKETS_OF_USER.key(&r.user_id, r)];
+    TrustedDevice "device" |r| id r.id, indexes [DEVICES_OF_USER.key(&r.user_id, r)];
+    Guesses "guesses" |r| id pair(&r.user_id, &r.scope), indexes [GUESSES_AT_USER.key(&r.user_id, r)];
+    Passkey "passkey" |r| id r.id,
+        indexes [PASSKEY_BY_CREDENTIAL.key(&r.credential_id), PASSKEYS_OF_USER.key(&r.user_id, r)];
+    Wallet "wallet" |r| id r.user_id;
+    Organization "organization" |r| id r.id, indexes [ORGANIZATION_BY_SLUG.key(&r.slug)];
+    Member "member" |r| id pair(&r.organization_id, &r.user_id),
+        indexes [MEMBERS_OF_ORGANIZATION.key(&r.organization_id, r), MEMBERSHIPS_OF_USER.key(&r.user_id, r)],
+        notice Notice::User(r.user_id.clone());
+    Invitation "invitation" |r| id r.id,
+        indexes [
+            INVITATION_BY_LINK.key(&r.link_digest),
+            INVITATIONS_OF_ORGANIZATION.key(&r.organization_id, r),
+            INVITATIONS_TO_EMAIL.key(&r.email, r),
+        ];
+    ApiKey "key" |r| id r.id,
+        indexes [KEY_BY_SECRET.key(&r.secret), KEYS_OF_USER.key(&r.user_id, r), KEYS_OF_ORGANIZATION.key(&r.organization_id, r)]
+            .into_iter()
+            .chain(r.retiring.iter().map(|old| KEY_BY_SECRET.key(&old.secret))),
+        notice Notice::User(r.user_id.clone());
+    KeyUse "key_use" |r| id r.key_id;
+    Allowance "allowance" |r| id r.key_id;
+    Deployment "deployment" |_| id ONLY, notice Notice::Everything;
+    SigningKeys "signing_keys" |_| id ONLY, notice Notice::Everything;
+}
+
+/// The id of a record that belongs to two things: a member's organization and user, say.
+pub fn pair(first: impl AsRef<str>, second: impl AsRef<str>) -> String {
+    format!("{}:{}", first.as_ref().replace('%', "%25").replace(':', "%3A"), second.as_ref())
+}
+
+impl<R: Record> Unique<R> {
+    pub(super) fn key(&self, value: impl AsRef<str>) -> String {
+        format!("{}.{}/{}", R::KIND, self.0, escape(value.as_ref()))
+    }
+}
+
+impl<R: Record> Many<R> {
+    pub(super) fn prefix(&self, value: impl AsRef<str>) -> String {
+        format!("{}.{}/{}/", R::KIND, self.0, escape(value.as_ref()))
+    }
+
+    fn key(&self, value: impl AsRef<str>, record: &R) -> String {
+        self.prefix(value) + &key::<R>(&record.id())
+    }
+}
+
+pub(super) fn key<R: Record>(id: &str) -> String {
+    format!("{}/{}", R::KIND, escape(id))
+}
+
+pub(super) fn encode<R: Record>(record: &R) -> Result<Vec<u8>> {
+    let mut bytes = vec![R::VERSION];
+    serde_json::to_writer(&mut bytes, record)?;
+    Ok(bytes)
+}
+
+pub(super) fn decode<R: Record>(bytes: &[u8]) -> Result<R> {
+    match bytes.split_first() {
+        Some((&version, json)) if version == R::VERSION => {
+            serde_json::from_slice(json).with_context(|| format!("a stored {} record is damaged", R::KIND))
+        }
+        Some((version, _)) => {
+            bail!("a stored {} record has format version {version}; this build reads version {}", R::KIND, R::VERSION)
+        }
+        None => bail!("a stored {} record is empty", R::KIND),
+    }
+}
+
+/// Ids come from requests too, so none may reach into another's part of the key space.
+fn escape(part: &str) -> impl std::fmt::Display {
+    const RESERVED: &AsciiSet = &CONTROLS.add(b'/').add(b'%');
+    utf8_percent_encode(part, RESERVED)
+}
