@@ -23,6 +23,7 @@ pub fn active(tx: &mut Tx<'_>, actor: &Actor) -> Outcome<Member> {
 pub fn list(tx: &mut Tx<'_>, organization: &OrgId) -> anyhow::Result<Vec<(Member, User)>> {
     let mut members = tx.list(MEMBERS_OF_ORGANIZATION, organization)?;
     members.sort_by_key(|member| member.created_at);
+    tx.preload::<User>(members.iter().map(|member| &member.user_id))?;
     members
         .into_iter()
         .filter_map(|member| Some(tx.get(&member.user_id).transpose()?.map(|user| (member, user))))

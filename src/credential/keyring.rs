@@ -39,6 +39,7 @@ pub enum Use {
     RecoveryCode,
     Audit,
     Backup,
+    Import,
 }
 
 const NONCE_LENGTH: usize = 24;
@@ -118,6 +119,7 @@ impl Use {
             Use::RecoveryCode => "recovery code",
             Use::Audit => "audit record",
             Use::Backup => "backup",
+            Use::Import => "import receipt",
         }
     }
 }

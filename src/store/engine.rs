@@ -9,9 +9,14 @@ use crate::model::UserId;
 
 pub type Entry = (String, Vec<u8>);
 
-/// Keys are printable text, ordered by their bytes.
+/// Keys are printable ASCII, ordered by their bytes.
 pub trait Engine: Send + Sync {
     fn get(&self, key: &str) -> Result<Option<Vec<u8>>>;
+
+    /// The value of each key in turn, for engines where a read is a round trip.
+    fn get_many(&self, keys: &[String]) -> Result<Vec<Option<Vec<u8>>>> {
+        keys.iter().map(|key| self.get(key)).collect()
+    }
 
     /// In order, up to `limit` entries whose keys start with `prefix` and sort after `after`.
     fn scan(&self, prefix: &str, after: &str, limit: usize) -> Result<Vec<Entry>>;

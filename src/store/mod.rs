@@ -4,6 +4,7 @@ pub mod backup;
 mod cache;
 pub mod engine;
 mod key_file;
+mod postgres;
 pub mod records;
 mod sled;
 mod transaction;
@@ -14,9 +15,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 
 pub use cache::{Cache, Changes, Stamp, Watch};
+pub use postgres::foreign;
 pub use transaction::Tx;
 
 use self::engine::Engine;
@@ -53,7 +55,7 @@ impl Store {
         let changes = Arc::new(Changes::default());
         let engine: Box<dyn Engine> = match &config.url {
             None => Box::new(sled::Sled::open(&config.path, config.cache_size)?),
-            Some(_) => bail!("store.url: this build has no PostgreSQL engine"),
+            Some(url) => Box::new(postgres::Postgres::open(url, config, Arc::clone(&changes))?),
         };
         Ok(Self { engine, changes })
     }
@@ -117,6 +119,7 @@ impl Store {
             let ids: Vec<_> = page.iter().filter(|record| chosen(record)).map(R::id).collect();
             revised += ids.len();
             self.change(|tx| {
+                tx.preload::<R>(&ids)?;
                 for id in &ids {
                     match tx.get::<R>(id)?.filter(&chosen).map(&revise) {
                         Some(Some(record)) => tx.put(&record)?,

@@ -8,6 +8,9 @@ use super::engine::{Batch, Engine};
 use super::records::{self, Many, Record, Unique, pair};
 use crate::model::{Member, OrgId, UserId, Wallet};
 
+/// No record has a longer key, and an engine need not take one.
+const LONGEST_KEY: usize = 2000;
+
 pub struct Tx<'a> {
     engine: &'a dyn Engine,
     pub(super) batch: Batch,
@@ -22,6 +25,10 @@ impl<'a> Tx<'a> {
         self.record(&records::key::<R>(id.as_ref()))
     }
 
+    pub fn has<R: Record>(&mut self, id: impl AsRef<str>) -> Result<bool> {
+        Ok(self.read(&records::key::<R>(id.as_ref()))?.is_some())
+    }
+
     pub fn find<R: Record>(&mut self, index: Unique<R>, value: impl AsRef<str>) -> Result<Option<R>> {
         let entry = index.key(value);
         let Some(key) = self.read(&entry)? else { return Ok(None) };
@@ -31,7 +38,36 @@ impl<'a> Tx<'a> {
 
     pub fn list<R: Record>(&mut self, index: Many<R>, value: impl AsRef<str>) -> Result<Vec<R>> {
         let keys = self.scan(&index.prefix(value))?;
-        keys.values().filter_map(|key| self.record(&String::from_utf8_lossy(key)).transpose()).collect()
+        let keys: Vec<_> = keys.values().map(|key| String::from_utf8_lossy(key).into_owned()).collect();
+        self.read_ahead(keys.iter().cloned())?;
+        keys.iter().filter_map(|key| self.record(key).transpose()).collect()
+    }
+
+    /// Reads these records in one go, so that getting each then costs no round trip.
+    pub fn preload<R: Record>(&mut self, ids: impl IntoIterator<Item = impl AsRef<str>>) -> Result<()> {
+        self.read_ahead(ids.into_iter().map(|id| records::key::<R>(id.as_ref())))
+    }
+
+    /// Reads in one go all that putting these records will read.
+    pub fn preload_for<'r, R: Record + 'r>(&mut self, records: impl IntoIterator<Item = &'r R>) -> Result<()> {
+        self.read_ahead(records.into_iter().flat_map(|record| {
+            let key = records::key::<R>(&record.id());
+            let mut keys = record.indexes();
+            keys.retain(|entry| is_unique(entry, &key));
+            keys.push(key);
+            keys
+        }))
+    }
+
+    /// Whether another record holds one of this one's unique values.
+    pub fn clashes<R: Record>(&mut self, record: &R) -> Result<bool> {
+        let key = records::key::<R>(&record.id());
+        for entry in record.indexes().iter().filter(|entry| is_unique(entry, &key)) {
+            if self.read(entry)?.is_some_and(|holder| holder != key.as_bytes()) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Callers check a unique value first, to refuse in their own words; here a clash is a fault.
@@ -43,8 +79,11 @@ impl<'a> Tx<'a> {
             self.batch.writes.insert(entry.clone(), None);
         }
         for entry in after.into_iter().filter(|entry| !before.contains(entry)) {
-            let is_unique = !entry.ends_with(&format!("/{key}"));
-            ensure!(!is_unique || self.read(&entry)?.is_none(), "another {} has this unique value", R::KIND);
+            ensure!(
+                !is_unique(&entry, &key) || self.read(&entry)?.is_none(),
+                "another {} has this unique value",
+                R::KIND
+            );
             self.batch.writes.insert(entry, Some(key.clone().into_bytes()));
         }
         self.batch.writes.insert(key, Some(records::encode(record)?));
@@ -96,13 +135,22 @@ impl<'a> Tx<'a> {
         if let Some(value) = self.batch.writes.get(key).or(self.batch.reads.get(key)) {
             return Ok(value.clone());
         }
-        // No record has so long a key, and an engine need not take one.
-        if key.len() > 2000 {
+        if key.len() > LONGEST_KEY {
             return Ok(None);
         }
         let value = self.engine.get(key)?;
         self.batch.reads.insert(key.to_owned(), value.clone());
         Ok(value)
+    }
+
+    fn read_ahead(&mut self, keys: impl Iterator<Item = String>) -> Result<()> {
+        let is_known = |key: &String| self.batch.reads.contains_key(key) || self.batch.writes.contains_key(key);
+        let keys: Vec<_> = keys.filter(|key| key.len() <= LONGEST_KEY && !is_known(key)).collect();
+        if !keys.is_empty() {
+            let values = self.engine.get_many(&keys)?;
+            self.batch.reads.extend(keys.into_iter().zip(values));
+        }
+        Ok(())
     }
 
     fn scan(&mut self, prefix: &str) -> Result<BTreeMap<String, Vec<u8>>> {
@@ -119,4 +167,9 @@ impl<'a> Tx<'a> {
         }
         Ok(entries)
     }
+}
+
+/// The entries of other indexes end in their record's key.
+fn is_unique(entry: &str, key: &str) -> bool {
+    !entry.strip_suffix(key).is_some_and(|rest| rest.ends_with('/'))
 }
