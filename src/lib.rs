@@ -3,6 +3,8 @@
 //!
 //! Imports point down this list only. docs/architecture.md follows a request through them.
 
+pub mod web;
+
 pub mod gateway;
 
 pub mod account;

@@ -5,7 +5,7 @@ use crate::credential::keyring::Use;
 use crate::credential::random;
 use crate::model::{Outcome, Secret, Session, SessionId, User, UserId};
 use crate::store::Tx;
-use crate::store::records::{MEMBERSHIPS_OF_USER, SESSIONS_OF_USER};
+use crate::store::records::{MEMBERSHIPS_OF_USER, SESSION_BY_SECRET, SESSIONS_OF_USER};
 
 /// A session together with the secret for its cookie.
 #[derive(Debug)]
@@ -77,8 +77,12 @@ pub fn revoke(context: &Context<'_>, actor: &Actor, chosen: impl Fn(&SessionId) 
     Ok(())
 }
 
-pub fn end(context: &Context<'_>, session: &SessionId) -> anyhow::Result<Option<Session>> {
-    context.store().change(|tx| tx.delete(session))
+pub fn end_by_secret(context: &Context<'_>, secret: &str) -> anyhow::Result<()> {
+    let digest = context.keys().lookup(Use::Session, secret);
+    context.store().change(|tx| match tx.find(SESSION_BY_SECRET, &digest)? {
+        Some(session) => tx.delete::<Session>(&session.id).map(drop),
+        None => Ok(()),
+    })
 }
 
 pub fn end_all(tx: &mut Tx<'_>, user: &UserId) -> anyhow::Result<usize> {

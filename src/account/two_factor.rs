@@ -11,6 +11,7 @@ use crate::model::{
 use crate::store::Tx;
 use crate::store::records::{DEVICES_OF_USER, GUESSES_AT_USER};
 
+pub const RESET_NOTICE: &str = "An administrator reset two-factor authentication";
 const BACKUP_CODES: usize = 10;
 const GUESSED: &str = "second-factor";
 

@@ -10,6 +10,7 @@ use crate::model::{
 use crate::store::Tx;
 
 pub const SETUP_LIFETIME: std::time::Duration = MINUTE.saturating_mul(10);
+pub const RESET_NOTICE: &str = "An administrator reset the wallet factors";
 const RECOVERY_CODES: usize = 16;
 
 pub fn enable_pin(context: &Context<'_>, actor: &Actor, pin: &Secret) -> Outcome<()> {

@@ -19,7 +19,7 @@ use crate::model::{Code, Refusal};
 
 pub const MAX_DEPTH: usize = 64;
 const MEMBER: &str = "walletVerification";
-const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
+pub const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
 
 #[derive(Debug)]
 pub struct Scanned {

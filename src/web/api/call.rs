@@ -1,0 +1,193 @@
+//! One call to the account API: its admission, its input and its cookies.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::USER_AGENT;
+use http::{HeaderValue, Method};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::endpoint::{Access, Endpoint, Input};
+use crate::account::sessions::{self, Issued};
+use crate::account::{Actor, Client, Context, passwords, users};
+use crate::audit::Event;
+use crate::gate::{Caller, Credential, check_two_factor, may_defer_two_factor};
+use crate::gateway::Gateway;
+use crate::model::{Code, DAY, Failure, Outcome, Refusal, Secret};
+use crate::policy::cookies::{self, Cookie};
+use crate::policy::rate::Quota;
+use crate::policy::routes::Protocol;
+use crate::policy::wallet_body;
+use crate::policy::wallet_claim::Claim;
+use crate::web::Request;
+
+pub(super) struct Call<'a> {
+    pub gateway: &'a Gateway,
+    pub request: &'a Request<'a>,
+    pub context: Context<'a>,
+    pub cookies: Vec<HeaderValue>,
+    /// Replaces the JSON answer, for links that people open.
+    pub redirect: Option<String>,
+    pub quota: Option<Quota>,
+    endpoint: &'a Endpoint,
+    actor: Option<Actor>,
+}
+
+impl<'a> Call<'a> {
+    pub fn new(gateway: &'a Gateway, request: &'a Request<'a>, endpoint: &'a Endpoint) -> Self {
+        let user_agent = request.headers.get(USER_AGENT).and_then(|agent| agent.to_str().ok()).unwrap_or_default();
+        let client = Client {
+            address: request.client,
+            user_agent: user_agent.get(..300).unwrap_or(user_agent),
+            known_device: cookies::KNOWN_DEVICE.read(request.headers),
+        };
+        let event = Event {
+            request_id: Some(request.id.to_owned()),
+            client: Some(request.client),
+            route: Some("/api/auth/**".to_owned()),
+            ..Event::new(endpoint.path, request.now)
+        };
+        let (accounts, config, now) = (&gateway.accounts, request.config, request.now);
+        let context = Context { accounts, config, now, client, claim: Claim::default(), event: RefCell::new(event) };
+        Self { gateway, request, context, cookies: Vec::new(), redirect: None, quota: None, endpoint, actor: None }
+    }
+
+    pub fn run(&mut self, body: &Bytes) -> Outcome<Value> {
+        let (endpoint, request) = (self.endpoint, self.request);
+        if endpoint.method == Method::POST {
+            // With or without a cookie, or another site could sign a visitor in to its own account.
+            request.config.server.origins.check(request.headers)?;
+        }
+        if endpoint.access > Access::Anyone {
+            self.admit(endpoint.access)?;
+        }
+        let input = if endpoint.method == Method::POST {
+            Input::Body(self.read_body(body)?)
+        } else {
+            Input::Query(request.query())
+        };
+        if endpoint.fresh {
+            self.check_fresh(&input)?;
+        }
+        (endpoint.handler)(self, input)
+    }
+
+    /// Lets in a session that meets `access`.
+    pub fn admit(&mut self, access: Access) -> Outcome<()> {
+        let (config, now) = (self.request.config, self.request.now);
+        let caller = self.caller()?.ok_or(Code::Unauthorized)?;
+        let session = caller
+            .session()
+            .ok_or(Code::Forbidden.because("An API key cannot manage accounts, factors or keys. Sign in."))?;
+        if access > Access::Onboarding || (access == Access::Onboarding && !may_defer_two_factor(&caller, config, now))
+        {
+            check_two_factor(&caller, config)?;
+        }
+        if access == Access::Admin {
+            users::check_admin(&caller.user)?;
+        }
+        self.actor = Some(Actor { user: caller.user.clone(), session: session.clone() });
+        Ok(())
+    }
+
+    /// The session or key, if any. A dead session is none, but a bad key is refused.
+    pub fn caller(&mut self) -> Outcome<Option<Arc<Caller>>> {
+        let (gate, config, now) = (&self.gateway.gate, self.request.config, self.request.now);
+        let Some(credential) = Credential::from_headers(self.request.headers)? else { return Ok(None) };
+        let caller = match gate.resolve(config, credential, now) {
+            Err(Failure::Refused(refusal)) if refusal.code == Code::Unauthorized => return Ok(None),
+            resolved => resolved?,
+        };
+        caller.describe(self.context.event.get_mut());
+        gate.count_blocking(&caller, config, now, &mut self.quota)?;
+        let Credential::Cookie(secret) = credential else { return Ok(Some(caller)) };
+        let Some(renewed) = gate.renew_session(&caller, secret, config, now)? else { return Ok(Some(caller)) };
+        self.set(renewed);
+        gate.resolve(config, credential, now).map(Some)
+    }
+
+    pub fn actor(&self) -> Result<&Actor, Refusal> {
+        self.actor.as_ref().ok_or(Code::Unauthorized.into())
+    }
+
+    pub fn is_signing_in(&self) -> bool {
+        self.actor.is_none()
+    }
+
+    pub fn cookie(&self, cookie: Cookie) -> Option<&'a str> {
+        cookie.read(self.request.headers)
+    }
+
+    /// Sets a cookie, in place of any earlier value for it in this answer.
+    pub fn set(&mut self, cookie: HeaderValue) {
+        let name = |cookie: &HeaderValue| cookie.as_bytes().split(|&byte| byte == b'=').next().map(<[u8]>::to_vec);
+        self.cookies.retain(|earlier| name(earlier) != name(&cookie));
+        self.cookies.push(cookie);
+    }
+
+    /// Hands the browser a session's new secret.
+    pub fn hand_over(&mut self, issued: Issued) -> Actor {
+        let Issued { user, session, secret } = issued;
+        self.set(cookies::for_session(&secret, &session, self.request.now));
+        self.set(cookies::KNOWN_DEVICE.set(&self.context.known_device_cookie(&user), Some(365 * DAY)));
+        Actor { user, session }
+    }
+
+    /// Ends what this browser was signed in as, since it is about to lose that cookie.
+    pub fn end_present_session(&mut self) -> Outcome<()> {
+        if let Some(secret) = self.cookie(cookies::SESSION) {
+            sessions::end_by_secret(&self.context, secret)?;
+            self.set(cookies::SESSION.clear());
+        }
+        if self.cookie(cookies::TWO_FACTOR).is_some() {
+            self.set(cookies::TWO_FACTOR.clear());
+        }
+        Ok(())
+    }
+
+    /// Completes a sign-in.
+    pub fn sign_in(&mut self, issued: Issued) -> Outcome<Actor> {
+        self.end_present_session()?;
+        Ok(self.hand_over(issued))
+    }
+
+    fn read_body(&mut self, body: &Bytes) -> Result<Value, Refusal> {
+        let mut value = json!({});
+        if !body.trim_ascii().is_empty() {
+            let scanned = wallet_body::scan(body, Protocol::Rest)?;
+            self.context.claim = scanned.claim;
+            value = serde_json::from_slice(
+                scanned.body.strip_prefix(wallet_body::BYTE_ORDER_MARK).unwrap_or(&scanned.body),
+            )
+            .map_err(|error| Code::InvalidJson.because(format!("The body is not valid JSON: {error}.")))?;
+        }
+        self.context.claim.add_headers(self.request.headers)?;
+        let fields = value.as_object().ok_or_else(|| Refusal::invalid("body", "must be a JSON object"))?;
+        match self.endpoint.forbidden.iter().find(|&&field| fields.contains_key(field)) {
+            Some(field) => {
+                Err(Code::FieldNotAllowed.because(format!("{field} cannot be set here.")).with("field", *field))
+            }
+            None => Ok(value),
+        }
+    }
+
+    /// The wallet calls take the password in place of a fresh session.
+    fn check_fresh(&self, input: &Input<'_>) -> Outcome<()> {
+        #[derive(Deserialize)]
+        struct Proof {
+            password: Option<Secret>,
+        }
+        let actor = self.actor()?;
+        let password = match input {
+            Input::Body(body) if self.endpoint.takes_password() => Input::Body(body.clone()).parse::<Proof>()?.password,
+            _ => None,
+        };
+        match password {
+            Some(password) => passwords::confirm(&self.context, actor, &password).map(drop),
+            None if self.request.config.session.is_fresh(&actor.session, self.request.now) => Ok(()),
+            None => Err(Code::SessionNotFresh.into()),
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! An endpoint: who may call it, and a typed handler from which its description is derived.
+
+use http::Method;
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::Value;
+
+use super::call::Call;
+use crate::model::{Outcome, Refusal};
+
+pub struct Endpoint {
+    pub method: Method,
+    /// Under `/api/auth/`. A last segment of `{token}` takes any value.
+    pub path: &'static str,
+    pub summary: &'static str,
+    pub access: Access,
+    /// Needs a session authenticated within `session.fresh_for`.
+    pub fresh: bool,
+    /// Needs wallet verification when it hands out the power to sign.
+    pub confirms: bool,
+    pub(super) changes: bool,
+    /// Must take as long whether or not it changed anything, so it waits for no audit write.
+    pub(super) discreet: bool,
+    pub(super) signs_in: Option<&'static str>,
+    /// Fields that a client must not believe it has set.
+    pub(super) forbidden: &'static [&'static str],
+    pub(super) handler: Handler,
+    pub(super) input: fn(&mut SchemaGenerator) -> Schema,
+    pub(super) output: fn(&mut SchemaGenerator) -> Schema,
+}
+
+/// Each level asks for all that the ones before it do. An API key reaches only the first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Access {
+    Anyone,
+    /// A session, even one that has yet to enrol in required 2FA.
+    Session,
+    /// An enrolled session, or one that split onboarding excuses.
+    Onboarding,
+    Enrolled,
+    Admin,
+}
+
+pub(super) enum Input<'a> {
+    Query(&'a str),
+    Body(Value),
+}
+
+type Handler = Box<dyn Fn(&mut Call<'_>, Input<'_>) -> Outcome<Value> + Send + Sync>;
+
+/// The input of a call that takes none.
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct Nothing {}
+
+impl Endpoint {
+    pub(super) fn get<I, O>(
+        path: &'static str,
+        access: Access,
+        handler: fn(&mut Call<'_>, I) -> Outcome<O>,
+        summary: &'static str,
+    ) -> Self
+    where
+        I: DeserializeOwned + JsonSchema + 'static,
+        O: Serialize + JsonSchema + 'static,
+    {
+        Self {
+            method: Method::GET,
+            path,
+            summary,
+            access,
+            fresh: false,
+            confirms: false,
+            changes: false,
+            discreet: false,
+            signs_in: None,
+            forbidden: &[],
+            handler: Box::new(move |call, input| {
+                Ok(serde_json::to_value(handler(call, input.parse()?)?).map_err(anyhow::Error::from)?)
+            }),
+            input: I::json_schema,
+            output: SchemaGenerator::subschema_for::<O>,
+        }
+    }
+
+    pub(super) fn post<I, O>(
+        path: &'static str,
+        access: Access,
+        handler: fn(&mut Call<'_>, I) -> Outcome<O>,
+        summary: &'static str,
+    ) -> Self
+    where
+        I: DeserializeOwned + JsonSchema + 'static,
+        O: Serialize + JsonSchema + 'static,
+    {
+        Self { method: Method::POST, changes: true, ..Self::get(path, access, handler, summary) }
+    }
+
+    pub(super) fn fresh(self) -> Self {
+        Self { fresh: true, ..self }
+    }
+
+    pub(super) fn confirms(self) -> Self {
+        Self { confirms: true, ..self.fresh() }
+    }
+
+    pub(super) fn changes(self, changes: bool) -> Self {
+        Self { changes, ..self }
+    }
+
+    pub(super) fn discreet(self) -> Self {
+        Self { discreet: true, ..self }
+    }
+
+    pub(super) fn signs_in(self, method: &'static str) -> Self {
+        Self { signs_in: Some(method), ..self }
+    }
+
+    pub(super) fn forbids(self, forbidden: &'static [&'static str]) -> Self {
+        Self { forbidden, ..self }
+    }
+
+    pub(super) fn takes_password(&self) -> bool {
+        self.fresh && self.path.starts_with("wallet/")
+    }
+
+    pub(super) fn is_at(&self, path: &str) -> bool {
+        match self.path.strip_suffix("{token}") {
+            Some(folder) => path.strip_prefix(folder).is_some_and(|token| !token.contains('/')),
+            None => path == self.path,
+        }
+    }
+}
+
+impl Input<'_> {
+    pub fn parse<T: DeserializeOwned>(self) -> Result<T, Refusal> {
+        match self {
+            Input::Query(query) => {
+                named(serde_urlencoded::Deserializer::new(url::form_urlencoded::parse(query.as_bytes())))
+            }
+            Input::Body(body) => named(body),
+        }
+    }
+}
+
+/// Tells a field that is null from one that is absent.
+pub(super) fn nullable<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    deserializer: D,
+) -> Result<Option<Option<T>>, D::Error> {
+    Option::deserialize(deserializer).map(Some)
+}
+
+/// Deserializes with errors that name the field, in JSON's words rather than Rust's.
+fn named<'de, T: Deserialize<'de>>(deserializer: impl Deserializer<'de>) -> Result<T, Refusal> {
+    serde_path_to_error::deserialize(deserializer).map_err(|error| {
+        let (path, message) = (error.path().to_string(), error.inner().to_string());
+        if let Some(missing) = message.strip_prefix("missing field `") {
+            let field = format!("{path}.{}", missing.trim_end_matches('`'));
+            return Refusal::invalid(field.trim_start_matches('.'), "is required");
+        }
+        let problem = match message.rsplit_once(", expected ").map(|(_, expected)| expected) {
+            _ if message.starts_with("unknown field") => "is not a field of this call".to_owned(),
+            Some("u32" | "u64" | "usize") => "must be a whole number, 0 or more".to_owned(),
+            Some("a sequence") => "must be an array".to_owned(),
+            Some(expected) if expected == "a map" || expected.starts_with("struct ") => "must be an object".to_owned(),
+            Some(expected) => format!("must be {expected}"),
+            None => message,
+        };
+        Refusal::invalid(&path.chars().take(100).collect::<String>(), problem)
+    })
+}

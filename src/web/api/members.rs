@@ -1,0 +1,170 @@
+//! Members, roles and permissions.
+
+use std::collections::BTreeMap;
+
+use super::call::Call;
+use super::endpoint::Access::Enrolled;
+use super::endpoint::{Endpoint, Nothing};
+use super::organizations::{Named, Which};
+use super::views::{self, Member, wire};
+use crate::account::members;
+use crate::model::{self, Code, OrgId, Outcome, Permissions, Refusal};
+
+pub(super) fn endpoints() -> Vec<Endpoint> {
+    vec![
+        Endpoint::get("organization/list-members", Enrolled, list, "List an organization's members"),
+        Endpoint::get("organization/get-active-member", Enrolled, get_active, "One's own membership"),
+        Endpoint::get("organization/get-active-member-role", Enrolled, get_role, "One's own role"),
+        Endpoint::get("organization/list-roles", Enrolled, list_roles, "The configured roles and namespaces"),
+        Endpoint::post(
+            "organization/has-permission",
+            Enrolled,
+            has_permission,
+            "Whether one's role holds all of these",
+        )
+        .changes(false),
+        Endpoint::post("organization/update-member-role", Enrolled, update_role, "Give a member another role")
+            .confirms(),
+        Endpoint::post("organization/remove-member", Enrolled, remove, "Remove a member, and their keys"),
+        Endpoint::post("organization/leave", Enrolled, leave, "Leave an organization"),
+    ]
+}
+
+wire! { Deserialize:
+    /// Better Auth's clients send a role as a string or a list. A member has one.
+    #[serde(untagged, expecting = "must be the name of one role")]
+    pub(super) enum OneRole {
+        Name(String),
+        List([String; 1]),
+    }
+
+    struct List {
+        organization_id: Option<OrgId>,
+        organization_slug: Option<String>,
+        limit: Option<usize>,
+        offset: Option<usize>,
+    }
+
+    struct HasPermission {
+        #[serde(alias = "permission")]
+        permissions: BTreeMap<String, Vec<String>>,
+        organization_id: Option<OrgId>,
+    }
+
+    struct UpdateRole {
+        member_id: String,
+        role: OneRole,
+        organization_id: Option<OrgId>,
+    }
+
+    struct Remove {
+        member_id_or_email: String,
+        organization_id: Option<OrgId>,
+    }
+}
+
+wire! { Serialize:
+    struct Members {
+        members: Vec<Member>,
+        total: usize,
+    }
+
+    struct ActiveRole {
+        role: String,
+    }
+
+    struct Roles {
+        roles: Vec<Role>,
+        /// Those that routes name, and so the ones a key can be scoped to.
+        namespaces: Vec<String>,
+    }
+
+    struct Role {
+        name: String,
+        permissions: Permissions,
+        /// Whether the caller may grant it.
+        grantable: bool,
+    }
+
+    struct Answer {
+        error: (),
+        success: bool,
+    }
+
+    struct Removed {
+        member: Member,
+    }
+}
+
+impl OneRole {
+    pub(super) fn name(&self) -> &str {
+        let (OneRole::Name(name) | OneRole::List([name])) = self;
+        name.trim()
+    }
+}
+
+pub(super) fn own(call: &Call<'_>, named: Option<&OrgId>) -> Outcome<model::Member> {
+    members::acting(&mut call.context.store().view(), call.actor()?, named)
+}
+
+fn list(call: &mut Call<'_>, input: List) -> Outcome<Members> {
+    let viewer = own(call, Which::new(input.organization_id, input.organization_slug).id(call)?.as_ref())?;
+    let all = members::list(&mut call.context.store().view(), &viewer.organization_id)?;
+    let (members, total) = views::page(all, input.offset, input.limit);
+    Ok(Members { members: members.into_iter().map(Into::into).collect(), total })
+}
+
+fn get_active(call: &mut Call<'_>, _: Nothing) -> Outcome<Member> {
+    Ok((own(call, None)?, call.actor()?.user.clone()).into())
+}
+
+fn get_role(call: &mut Call<'_>, which: Which) -> Outcome<ActiveRole> {
+    Ok(ActiveRole { role: own(call, which.id(call)?.as_ref())?.role })
+}
+
+fn list_roles(call: &mut Call<'_>, which: Which) -> Outcome<Roles> {
+    let (member, config) = (own(call, which.id(call)?.as_ref())?, call.request.config);
+    let show = |(name, permissions): (&String, &Permissions)| Role {
+        name: name.clone(),
+        permissions: permissions.clone(),
+        grantable: config.roles.may_grant(&member, name),
+    };
+    Ok(Roles {
+        roles: config.roles.0.iter().map(show).collect(),
+        namespaces: config.namespaces().into_iter().map(Into::into).collect(),
+    })
+}
+
+fn has_permission(call: &mut Call<'_>, input: HasPermission) -> Outcome<Answer> {
+    let (member, roles) = (own(call, input.organization_id.as_ref())?, &call.request.config.roles);
+    let mut asked = input
+        .permissions
+        .iter()
+        .flat_map(|(resource, actions)| actions.iter().map(move |action| (resource, action)))
+        .peekable();
+    asked.peek().ok_or_else(|| Refusal::invalid("permissions", "must name at least one action"))?;
+    Ok(Answer { error: (), success: asked.all(|(resource, action)| roles.holds(&member, resource, action)) })
+}
+
+fn update_role(call: &mut Call<'_>, input: UpdateRole) -> Outcome<Member> {
+    let member = members::update_role(
+        &call.context,
+        call.actor()?,
+        input.organization_id.as_ref(),
+        &input.member_id,
+        input.role.name(),
+    )?;
+    let user = call.context.store().view().get(&member.user_id)?.ok_or(Code::MemberNotFound)?;
+    Ok((member, user).into())
+}
+
+fn remove(call: &mut Call<'_>, input: Remove) -> Outcome<Removed> {
+    let removed =
+        members::remove(&call.context, call.actor()?, input.organization_id.as_ref(), &input.member_id_or_email)?;
+    Ok(Removed { member: removed.into() })
+}
+
+fn leave(call: &mut Call<'_>, input: Named) -> Outcome<Member> {
+    let actor = call.actor()?;
+    Ok((members::leave(&call.context, actor, &input.organization_id)?, actor.user.clone()).into())
+}

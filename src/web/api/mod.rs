@@ -1,0 +1,104 @@
+//! The account API under `/api/auth`, in Better Auth's wire format.
+
+mod admin;
+mod api_keys;
+mod call;
+mod endpoint;
+mod invitations;
+mod members;
+mod openapi;
+mod organizations;
+mod passkeys;
+mod passwords;
+mod sessions;
+mod two_factor;
+mod views;
+mod wallet;
+
+use std::sync::LazyLock;
+
+use bytes::Bytes;
+use http::header::SET_COOKIE;
+use http::{Method, StatusCode};
+
+pub use endpoint::{Access, Endpoint};
+pub use openapi::describe;
+
+use self::call::Call;
+use super::{Reply, Request, refusal};
+use crate::audit::OK;
+use crate::gateway::Gateway;
+use crate::model::{Code, Failure};
+use crate::policy::routes::Protocol;
+
+pub const BASE: &str = "/api/auth/";
+pub const LARGEST_BODY: u64 = 64 << 10;
+
+pub static ENDPOINTS: LazyLock<Vec<Endpoint>> = LazyLock::new(|| {
+    let groups = [
+        sessions::endpoints(),
+        passwords::endpoints(),
+        two_factor::endpoints(),
+        passkeys::endpoints(),
+        wallet::endpoints(),
+        api_keys::endpoints(),
+        organizations::endpoints(),
+        members::endpoints(),
+        invitations::endpoints(),
+        admin::endpoints(),
+        openapi::endpoints(),
+    ];
+    groups.into_iter().flatten().collect()
+});
+
+/// The answer, and the code if it is a refusal. Blocks.
+pub fn handle(gateway: &Gateway, request: &Request<'_>, body: &Bytes) -> (Reply, Option<Code>) {
+    let path = request.path.strip_prefix(BASE).unwrap_or_default().trim_end_matches('/');
+    let method = if request.method == Method::HEAD { &Method::GET } else { request.method };
+    let endpoint = match ENDPOINTS.iter().find(|endpoint| endpoint.is_at(path)) {
+        Some(endpoint) if endpoint.method == method => endpoint,
+        other => {
+            let wrong_method =
+                |endpoint: &Endpoint| Code::MethodNotAllowed.because(format!("Call this with {}.", endpoint.method));
+            let refusal = other.map_or(Code::NotFound.into(), wrong_method);
+            let code = refusal.code;
+            return (refusal::json(refusal, None, Protocol::Rest), Some(code));
+        }
+    };
+
+    let mut call = Call::new(gateway, request, endpoint);
+    let result = call.run(body).map_err(Failure::into_refusal);
+    let code = result.as_ref().err().map(|refusal| refusal.code);
+    record(gateway, &call, endpoint, code);
+    let mut reply = match (result, call.redirect.take()) {
+        (Ok(_), Some(location)) => super::redirect(&location),
+        (Ok(answer), None) => super::json(StatusCode::OK, &answer),
+        (Err(refusal), _) => {
+            let page = refusal::step(&request.config.pages, refusal.code, false);
+            refusal::json(refusal, page, Protocol::Rest)
+        }
+    };
+    reply.headers_mut().extend(call.quota.into_iter().flat_map(refusal::quota_headers));
+    for cookie in call.cookies {
+        reply.headers_mut().append(SET_COOKIE, cookie);
+    }
+    (reply, code)
+}
+
+/// Every change, and every refusal, gets a line named after its endpoint.
+fn record(gateway: &Gateway, call: &Call<'_>, endpoint: &Endpoint, refused: Option<Code>) {
+    let services = &gateway.services;
+    let mut event = call.context.event.take();
+    event.result = refused.map_or(OK, Code::name);
+    if let Some(method) = endpoint.signs_in.filter(|_| call.is_signing_in()) {
+        event.method = Some(method);
+        services.metrics.sign_ins.with_label_values(&[method, event.result]).inc();
+    }
+    let changed = refused.is_none() && endpoint.changes && event.user.is_some();
+    if refused == Some(Code::WalletVerificationFailed) || (changed && !endpoint.discreet) {
+        // The change is made, and signing out must work on a full disk. The writer reports it.
+        drop(services.audit.record(event));
+    } else if changed || refused.is_some() {
+        services.audit.refusal(event);
+    }
+}

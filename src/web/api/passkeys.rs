@@ -1,0 +1,141 @@
+//! Passkeys.
+
+use serde_json::{Map, Value};
+
+use super::call::Call;
+use super::endpoint::Access::{Anyone, Enrolled};
+use super::endpoint::{Endpoint, Nothing};
+use super::views::{STATUS, SessionAndUser, Status, wire};
+use crate::account::passkeys::{self, CEREMONY_LIFETIME, Challenge};
+use crate::credential::passkey::{Assertion, Attestation};
+use crate::model::{self, Outcome, PasskeyId, Time, UserId};
+use crate::policy::cookies::PASSKEY_CHALLENGE;
+
+pub(super) fn endpoints() -> Vec<Endpoint> {
+    vec![
+        Endpoint::get("passkey/generate-register-options", Enrolled, register_options, "Start adding a passkey")
+            .fresh(),
+        Endpoint::post("passkey/verify-registration", Enrolled, register, "Finish adding a passkey").fresh(),
+        Endpoint::get(
+            "passkey/generate-authenticate-options",
+            Anyone,
+            authenticate_options,
+            "Start signing in with a passkey",
+        ),
+        Endpoint::post("passkey/verify-authentication", Anyone, authenticate, "Finish signing in with a passkey")
+            .signs_in("passkey"),
+        Endpoint::get("passkey/list-user-passkeys", Enrolled, list, "List one's passkeys"),
+        Endpoint::post("passkey/update-passkey", Enrolled, rename, "Rename a passkey").fresh(),
+        Endpoint::post("passkey/delete-passkey", Enrolled, delete, "Delete a passkey").fresh(),
+    ]
+}
+
+wire! { Deserialize:
+    struct Register {
+        #[schemars(with = "Map<String, Value>")]
+        response: Attestation,
+        name: Option<String>,
+    }
+
+    struct Authenticate {
+        #[schemars(with = "Map<String, Value>")]
+        response: Assertion,
+    }
+
+    struct Rename {
+        id: PasskeyId,
+        name: String,
+    }
+
+    struct Delete {
+        id: PasskeyId,
+    }
+}
+
+wire! { Serialize:
+    struct Passkey {
+        id: PasskeyId,
+        name: Option<String>,
+        user_id: UserId,
+        public_key: String,
+        #[serde(rename = "credentialID")]
+        credential_id: String,
+        counter: u32,
+        device_type: &'static str,
+        backed_up: bool,
+        /// Separated by commas.
+        transports: String,
+        aaguid: Option<String>,
+        created_at: Time,
+    }
+
+    struct Renamed {
+        passkey: Passkey,
+    }
+}
+
+impl From<model::Passkey> for Passkey {
+    fn from(passkey: model::Passkey) -> Self {
+        let device_type = if passkey.backup_eligible { "multiDevice" } else { "singleDevice" };
+        let transports = passkey.transports.join(",");
+        let model::Passkey {
+            id, name, user_id, public_key, credential_id, counter, backed_up, aaguid, created_at, ..
+        } = passkey;
+        Self {
+            id,
+            name,
+            user_id,
+            public_key,
+            credential_id,
+            counter,
+            device_type,
+            backed_up,
+            transports,
+            aaguid,
+            created_at,
+        }
+    }
+}
+
+fn pose(call: &mut Call<'_>, (options, state): Challenge) -> Value {
+    call.set(PASSKEY_CHALLENGE.set(&state.0, Some(CEREMONY_LIFETIME)));
+    options
+}
+
+fn register_options(call: &mut Call<'_>, _: Nothing) -> Outcome<Value> {
+    passkeys::start_registration(&call.context, call.actor()?).map(|challenge| pose(call, challenge))
+}
+
+fn register(call: &mut Call<'_>, input: Register) -> Outcome<Passkey> {
+    let passkey = passkeys::register(
+        &call.context,
+        call.actor()?,
+        call.cookie(PASSKEY_CHALLENGE),
+        &input.response,
+        input.name.as_deref(),
+    )?;
+    call.set(PASSKEY_CHALLENGE.clear());
+    Ok(passkey.into())
+}
+
+fn authenticate_options(call: &mut Call<'_>, _: Nothing) -> Outcome<Value> {
+    passkeys::start_authentication(&call.context).map(|challenge| pose(call, challenge))
+}
+
+fn authenticate(call: &mut Call<'_>, input: Authenticate) -> Outcome<SessionAndUser> {
+    let issued = passkeys::sign_in(&call.context, call.cookie(PASSKEY_CHALLENGE), &input.response)?;
+    call.set(PASSKEY_CHALLENGE.clear());
+    Ok(SessionAndUser::new(&call.sign_in(issued)?, call.request.now))
+}
+
+fn list(call: &mut Call<'_>, _: Nothing) -> Outcome<Vec<Passkey>> {
+    Ok(passkeys::list(&call.context, call.actor()?)?.into_iter().map(Into::into).collect())
+}
+
+fn rename(call: &mut Call<'_>, input: Rename) -> Outcome<Renamed> {
+    Ok(Renamed { passkey: passkeys::rename(&call.context, call.actor()?, &input.id, &input.name)?.into() })
+}
+
+fn delete(call: &mut Call<'_>, input: Delete) -> Outcome<Status> {
+    passkeys::delete(&call.context, call.actor()?, &input.id).map(|()| STATUS)
+}

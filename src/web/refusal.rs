@@ -1,0 +1,85 @@
+//! The one place where a refusal becomes an answer.
+
+use std::time::Duration;
+
+use http::header::RETRY_AFTER;
+use http::{HeaderName, HeaderValue, StatusCode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::json;
+
+use super::{Reply, Request};
+use crate::config::Pages;
+use crate::model::{Code, Refusal};
+use crate::policy::origin::is_navigation;
+use crate::policy::rate::Quota;
+use crate::policy::routes::{Protocol, is_safe};
+
+/// A navigation goes to the step that is missing; every other request gets JSON. `invited` says
+/// that someone without an organization has an invitation waiting.
+pub fn render(request: &Request<'_>, refusal: Refusal, protocol: Protocol, invited: bool) -> Reply {
+    match step(&request.config.pages, refusal.code, invited) {
+        Some(page) if is_navigation(request.method, request.headers) => {
+            let mut reply = super::redirect(&returning(page, request.target));
+            if !is_safe(request.method) {
+                *reply.status_mut() = StatusCode::SEE_OTHER;
+            }
+            reply
+        }
+        page => json(refusal, page, protocol),
+    }
+}
+
+/// The shape that Better Auth's and oRPC's clients both read.
+pub fn json(mut refusal: Refusal, page: Option<&str>, protocol: Protocol) -> Reply {
+    if let Some(page) = page {
+        refusal = refusal.with("location", page);
+    }
+    let Refusal { code, message, retry_after, mut data } = refusal;
+    let wait = retry_after.map(whole_seconds);
+    data.extend(wait.map(|wait| ("retryAfter".to_owned(), wait.into())));
+    let error =
+        json!({ "defined": false, "code": code.name(), "status": code.status(), "message": message, "data": data });
+    let body = if protocol == Protocol::Orpc { json!({ "json": error }) } else { error };
+    let mut reply = super::json(status(code), &body);
+    if let Some(wait) = wait {
+        reply.headers_mut().insert(RETRY_AFTER, wait.into());
+        reply.headers_mut().insert("x-retry-after", wait.into());
+    }
+    reply
+}
+
+/// The page on which a refusal is put right.
+pub fn step(pages: &Pages, code: Code, invited: bool) -> Option<&str> {
+    Some(match code {
+        Code::Unauthorized => &pages.sign_in,
+        Code::TwoFactorSetupRequired => &pages.two_factor_setup,
+        Code::NoActiveOrganization if invited => &pages.invitation,
+        Code::NoActiveOrganization => &pages.onboarding,
+        _ => return None,
+    })
+}
+
+/// `page`, told to come back to the very bytes of `target`.
+pub fn returning(page: &str, target: &str) -> String {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+    // A browser would read `//host` as another site.
+    let target = format!("/{}", target.trim_start_matches(['/', '\\']));
+    format!("{page}{}redirectTo={}", if page.contains('?') { '&' } else { '?' }, utf8_percent_encode(&target, RESERVED))
+}
+
+pub fn status(code: Code) -> StatusCode {
+    StatusCode::from_u16(code.status()).unwrap_or(StatusCode::SERVICE_UNAVAILABLE)
+}
+
+pub fn quota_headers(quota: Quota) -> [(HeaderName, HeaderValue); 3] {
+    [
+        (const { HeaderName::from_static("ratelimit-limit") }, quota.limit.into()),
+        (const { HeaderName::from_static("ratelimit-remaining") }, quota.remaining.into()),
+        (const { HeaderName::from_static("ratelimit-reset") }, whole_seconds(quota.reset).into()),
+    ]
+}
+
+/// Rounded up, so that a client which waits that long is not early.
+fn whole_seconds(wait: Duration) -> u64 {
+    wait.as_secs() + u64::from(wait.subsec_nanos() > 0)
+}
