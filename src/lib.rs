@@ -3,6 +3,12 @@
 //!
 //! Imports point down this list only. docs/architecture.md follows a request through them.
 
+pub mod cli;
+
+pub mod server;
+
+pub mod admin;
+pub mod proxy;
 pub mod web;
 
 pub mod gateway;

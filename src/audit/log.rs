@@ -21,6 +21,7 @@ const QUEUE: usize = 4_096;
 const LARGEST_BATCH: usize = 512;
 
 pub struct AuditLog {
+    pub path: std::path::PathBuf,
     /// None once closing.
     queue: Option<SyncSender<Job>>,
     writer: Option<JoinHandle<()>>,
@@ -48,7 +49,7 @@ impl AuditLog {
             let shared = Arc::clone(&shared);
             move || write(file, &jobs, &shared)
         })?;
-        Ok(Self { queue: Some(queue), writer: Some(writer), shared })
+        Ok(Self { path: config.path.clone(), queue: Some(queue), writer: Some(writer), shared })
     }
 
     /// Blocks until the event is on disk.

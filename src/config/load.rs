@@ -7,7 +7,8 @@ use std::path::Path;
 use toml::de::DeTable;
 
 use super::reader::{Complaint, Reader, Table};
-use super::{Config, Problem, Problems, Severity, routes, sections, upstreams};
+use super::{Config, Problem, Problems, Severity, Source, routes, sections, upstreams};
+use crate::credential::sha256;
 
 const LARGEST_FILE: u64 = 4 << 20;
 
@@ -22,8 +23,8 @@ impl Config {
     }
 
     /// Reads `bytes` as if they were the contents of `file`.
-    pub fn parse(file: &Path, bytes: &[u8]) -> Result<Config, Problems> {
-        parse(file, bytes, Severity::Error)
+    pub fn parse_for_administration(file: &Path, bytes: &[u8]) -> Result<Config, Problems> {
+        parse(file, bytes, Severity::Warning)
     }
 }
 
@@ -84,7 +85,12 @@ fn parse(file: &Path, bytes: &[u8], unreadable: Severity) -> Result<Config, Prob
     problems.problems.sort_by_key(|problem| problem.line);
     match config {
         Some(mut config) if problems.problems.iter().all(|problem| problem.severity == Severity::Warning) => {
-            config.sources.extend(reader.sources.take());
+            config.sources = reader.sources.take();
+            config.sources.push(Source {
+                path: absolute,
+                holds_secret: reader.holds_secret.get(),
+                sha256: sha256(bytes),
+            });
             config.warnings = problems;
             Ok(config)
         }
@@ -101,7 +107,7 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
     routes::check_pages(&pages_table, &pages, &routes);
     Config {
         file: file.to_owned(),
-        sources: vec![(file.to_owned(), false)],
+        sources: Vec::new(),
         warnings: Problems::default(),
         tls: sections::tls(root, &server),
         limits: sections::limits(&root.table("limits")),

@@ -31,8 +31,8 @@ use crate::policy::session::SessionRules;
 #[derive(Debug)]
 pub struct Config {
     pub file: PathBuf,
-    /// Every file that was read, with whether it holds a secret. A change to any is a reload.
-    pub sources: Vec<(PathBuf, bool)>,
+    /// Every file that was read. A change to any is a reload.
+    pub sources: Vec<Source>,
     pub warnings: Problems,
     pub server: Server,
     /// None in plain-HTTP mode.
@@ -51,6 +51,13 @@ pub struct Config {
     pub mail: Option<Mail>,
     pub upstreams: Vec<Upstream>,
     pub routes: Routes,
+}
+
+#[derive(Debug)]
+pub struct Source {
+    pub path: PathBuf,
+    pub holds_secret: bool,
+    pub sha256: [u8; 32],
 }
 
 #[derive(Debug)]

@@ -1,7 +1,7 @@
 //! Reads typed values from parsed TOML. It notes each problem with its line and carries on, so
 //! that one run reports them all.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
@@ -9,7 +9,9 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 
+use super::Source;
 use super::problem::{Problem, Severity, suggest};
+use crate::credential::sha256;
 use crate::model::Secret;
 
 /// A value's fault, then what to do about it.
@@ -21,7 +23,9 @@ pub(super) struct Reader {
     /// How much it matters that a file or variable which only serving needs is unreadable.
     pub unreadable: Severity,
     pub problems: RefCell<Vec<Problem>>,
-    pub sources: RefCell<Vec<(PathBuf, bool)>>,
+    pub sources: RefCell<Vec<Source>>,
+    /// Whether the config itself has a secret written in it.
+    pub holds_secret: Cell<bool>,
 }
 
 /// One table. When dropped it reports the keys that nobody asked for.
@@ -42,6 +46,7 @@ impl Reader {
             unreadable,
             problems: RefCell::default(),
             sources: RefCell::default(),
+            holds_secret: Cell::new(false),
         }
     }
 
@@ -156,12 +161,13 @@ impl<'a> Table<'a> {
     /// The contents of the file that `key` names, made into a value.
     pub fn file<T>(&self, key: &'a str, secret: bool, convert: impl Fn(&[u8]) -> Result<T, Complaint>) -> Option<T> {
         let path = self.reader.folder.join(self.get::<String>(key)?);
-        self.reader.sources.borrow_mut().push((path.clone(), secret));
         let bytes = super::load::read_small(&path).map_err(|error| {
             let advice = "paths are relative to the config file; `dalp-gateway init` makes a local certificate";
             let advice = if self.name == "tls" { advice } else { "paths are relative to the config file" };
             (format!("cannot be read: {error}"), advice.to_owned())
         });
+        let source = |bytes: &Vec<u8>| Source { path: path.clone(), holds_secret: secret, sha256: sha256(bytes) };
+        self.reader.sources.borrow_mut().extend(bytes.iter().map(source));
         bytes
             .and_then(|bytes| convert(&bytes))
             .map_err(|(fault, advice)| self.unreadable(key, format_args!("{} {fault}", path.display()), advice))
@@ -171,6 +177,7 @@ impl<'a> Table<'a> {
     /// A string, `{ file = "…" }` or `{ env = "…" }`.
     pub fn secret(&self, key: &'a str) -> Option<Secret> {
         if !self.value(key)?.get_ref().is_table() {
+            self.reader.holds_secret.set(true);
             return self.get(key);
         }
         let source = self.table(key);

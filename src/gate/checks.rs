@@ -53,6 +53,27 @@ impl Authorized {
         Ok(Self(caller))
     }
 
+    /// Checks a newer reading of a caller who was admitted as `first`, in the middle of a request.
+    pub(super) fn again(
+        caller: Arc<Caller>,
+        first: &Caller,
+        config: &Config,
+        route: &Route,
+        method: &Method,
+        now: Time,
+    ) -> Result<Self, Refusal> {
+        caller.check_live(config, now)?;
+        let standing = |caller: &Caller| {
+            caller.member.as_ref().map(|member| (member.organization_id.clone(), member.role.clone()))
+        };
+        if standing(&caller) != standing(first) {
+            return Err(
+                Code::Forbidden.because("Your organization or role changed during this request. Send it again.")
+            );
+        }
+        Self::check(caller, config, route, method, now, |_| {})
+    }
+
     /// A backend may act on this header, so it must not name another tenant.
     pub(super) fn check_named_organization(&self, headers: &HeaderMap) -> Result<(), Refusal> {
         let acting_in = self.0.member.as_ref().map(|member| member.organization_id.as_str().as_bytes());

@@ -104,25 +104,21 @@ impl Gate {
         Ok(Admission::Permitted(Permit::ordinary(authorized, request, cookie)?))
     }
 
-    /// Whether the caller of a request that is still open would be let in again.
-    pub async fn still_permits(
+    /// The caller of a request that is still open, if they would be let in again as the same.
+    pub async fn readmit(
         self: &Arc<Self>,
-        permit: &mut Permit,
+        known: Arc<Caller>,
         config: &Arc<Config>,
         route: &Route,
         method: &Method,
-    ) -> bool {
-        let Some(mut caller) = permit.caller().cloned() else { return true };
-        if !self.services.store.is_current(caller.watch) {
+    ) -> Option<Arc<Caller>> {
+        let mut caller = Arc::clone(&known);
+        if !self.services.store.is_current(known.watch) {
             let config = Arc::clone(config);
-            match self.blocking(move |gate| gate.reload(&config, &caller)).await {
-                Ok(reloaded) => caller = reloaded,
-                Err(_) => return false,
-            }
+            caller = self.blocking(move |gate| gate.reload(&config, &caller)).await.ok()?;
         }
-        let now = self.services.clock.now();
-        caller.check_live(config, now).is_ok()
-            && Authorized::check(caller, config, route, method, now, |_| {}).is_ok_and(|again| permit.follow(again))
+        let again = Authorized::again(caller, &known, config, route, method, self.services.clock.now());
+        again.ok().map(|authorized| Arc::clone(authorized.caller()))
     }
 
     /// Writes down key use and lets go of what is idle. Blocks.

@@ -82,15 +82,6 @@ impl Permit {
     ) -> Self {
         Self { identity: Some((authorized, token)), cookie, approved: Some(Box::new(approved)) }
     }
-
-    /// Moves on to a newer reading of the caller. False if the upstream was told otherwise.
-    pub(super) fn follow(&mut self, again: Authorized) -> bool {
-        let Some((authorized, _)) = &mut self.identity else { return true };
-        let role = |authorized: &Authorized| authorized.caller().member.as_ref().map(|member| member.role.clone());
-        let same = again.caller().acts_like(authorized.caller()) && role(&again) == role(authorized);
-        *authorized = again;
-        same
-    }
 }
 
 impl Passport {
@@ -113,11 +104,6 @@ impl Passport {
 }
 
 impl Caller {
-    pub(super) fn acts_like(&self, other: &Caller) -> bool {
-        self.member.as_ref().map(|member| &member.organization_id)
-            == other.member.as_ref().map(|member| &member.organization_id)
-    }
-
     pub(super) fn sign(
         &self,
         config: &Config,

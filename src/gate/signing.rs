@@ -111,13 +111,6 @@ impl Signing {
         } else {
             gate.reload(&self.config, first)?
         };
-        let now = gate.services.clock.now();
-        caller.check_live(&self.config, now)?;
-        if !caller.acts_like(first) {
-            return Err(Code::Forbidden
-                .because("The active organization changed during this request. Send it again.")
-                .into());
-        }
-        Ok(Authorized::check(caller, &self.config, route, &self.method, now, |_| {})?)
+        Ok(Authorized::again(caller, first, &self.config, route, &self.method, gate.services.clock.now())?)
     }
 }

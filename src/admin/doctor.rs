@@ -1,0 +1,230 @@
+//! `dalp-gateway doctor`: a review of the config and the store before production.
+
+use std::collections::HashSet;
+use std::os::unix::fs::PermissionsExt;
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::keys::last_active;
+use super::{Operator, Report};
+use crate::config::Config;
+use crate::model::{ApiKey, DAY, Deployment, Factor, Member, Outcome, Time, User};
+use crate::policy::routes::{Route, is_safe};
+use crate::store::records::ONLY;
+
+/// Of one point, in the text. The JSON has all.
+const MOST_SHOWN: usize = 20;
+
+pub(super) fn run(operator: &Operator<'_>) -> Outcome<Report> {
+    let (config, now) = (operator.context.config, operator.context.now);
+    let people = people(operator)?;
+    let points = [
+        ("two-factor", "2FA is enforced", two_factor(config)),
+        ("split-onboarding", "Split onboarding is off", split_onboarding(operator)?),
+        ("signing-routes", "Every write that can reach a signer needs wallet verification", signing_routes(config)),
+        ("recovery-codes", "Operators have recovery codes for account and wallet", people.without_codes),
+        ("api-keys", "No key is unscoped, unused or overdue for rotation", api_keys(operator)?),
+        ("wallet-factors", "Operators who may sign have a wallet factor", people.without_factor),
+        ("certificates", "Certificates are valid for three more weeks", certificates(config, now)),
+        ("file-permissions", "Secrets are private", file_permissions(config)),
+        ("upstreams", "Upstreams answer", upstreams(config)?),
+        (
+            "config",
+            "The config has no warnings",
+            config
+                .warnings
+                .problems
+                .iter()
+                .map(|each| format!("line {}: {}; {}", each.line, each.message, each.suggestion))
+                .collect(),
+        ),
+    ];
+    let mut lines = Vec::new();
+    for (_, title, findings) in &points {
+        lines.push(format!("{} {title}", if findings.is_empty() { "ok  " } else { "FAIL" }));
+        lines.extend(findings.iter().take(MOST_SHOWN).map(|finding| format!("       {finding}")));
+        lines.extend(
+            (findings.len() > MOST_SHOWN)
+                .then(|| format!("       and {} more; see --json", findings.len() - MOST_SHOWN)),
+        );
+    }
+    let ok = points.iter().all(|(_, _, findings)| findings.is_empty());
+    let checks = points.map(
+        |(id, title, findings)| json!({ "id": id, "title": title, "ok": findings.is_empty(), "findings": findings }),
+    );
+    Ok(Report::new(lines.join("\n"), json!({ "ok": ok, "checks": checks })).ok_if(ok))
+}
+
+fn two_factor(config: &Config) -> Vec<String> {
+    Vec::from_iter(
+        (!config.two_factor.required).then(|| "a password alone signs in; set two_factor.required = true".to_owned()),
+    )
+}
+
+fn split_onboarding(operator: &Operator<'_>) -> Result<Vec<String>> {
+    let context = &operator.context;
+    let in_use = |first: Deployment| first.founder.is_some() && context.now.within(DAY, first.started_at);
+    let finding = match context.store().view().get(ONLY)?.map(in_use) {
+        _ if !context.config.two_factor.split_onboarding => return Ok(Vec::new()),
+        None | Some(true) => {
+            "the first organization's creator may put off 2FA; if that is intended, finish the deployment, then set two_factor.split_onboarding = false"
+        }
+        Some(false) => "the deployment is finished; set two_factor.split_onboarding = false",
+    };
+    Ok(vec![finding.to_owned()])
+}
+
+fn signing_routes(config: &Config) -> Vec<String> {
+    let routes = config.routes.all();
+    let same_service = |a: &Route, b: &Route| {
+        config.upstreams[a.upstream]
+            .addresses
+            .iter()
+            .any(|address| config.upstreams[b.upstream].addresses.contains(address))
+    };
+    let mut findings = Vec::new();
+    if !routes.iter().any(|route| route.signing) {
+        findings.push("no route has signing = true, so no write needs a wallet".to_owned());
+    }
+    for (index, route) in routes.iter().enumerate().filter(|(_, route)| !route.signing) {
+        let mut finding =
+            |problem: String| findings.push(format!("{} on line {} {problem}", route.pattern, route.line));
+        let mut signers = routes.iter().enumerate().filter(|(_, other)| other.signing && same_service(route, other));
+        let takes_writes = route.methods.is_empty() || !route.methods.iter().all(is_safe);
+        // A read that is named exactly, as oRPC's are, is a deliberate exception.
+        let deliberate = route.action == Some(crate::model::Action::Read) && !route.pattern.to_string().contains('*');
+        if let Some((_, signer)) = signers.clone().find(|(_, signer)| config.upstreams[signer.upstream].signing) {
+            finding(format!(
+                "reaches the signing upstream {} under another name",
+                config.upstreams[signer.upstream].name
+            ));
+        } else if let Some((_, signer)) = signers
+            .clone()
+            .find(|&(at, signer)| takes_writes && !deliberate && lets_through((index, route), (at, signer), routes))
+        {
+            finding(format!("takes writes to {} (line {}) without wallet verification", signer.pattern, signer.line));
+        } else if route.websocket
+            && route.takes(&http::Method::GET)
+            && route.pattern.to_string().ends_with("**")
+            && signers.next().is_some()
+        {
+            finding("opens WebSockets, whose messages are not checked, anywhere on a service that signs; set websocket = false, and list the paths that need one".to_owned());
+        }
+    }
+    findings
+}
+
+/// Whether an unverified route gets some write to a signing route's paths: by coming before it, or
+/// by taking the methods that it leaves out and that no other signing route picks up.
+fn lets_through((index, route): (usize, &Route), (at, signer): (usize, &Route), routes: &[Route]) -> bool {
+    let guarded = |other: &Route| {
+        other.signing
+            && other.methods.is_empty()
+            && (other.pattern.covers(&signer.pattern) || other.pattern.covers(&route.pattern))
+    };
+    route.pattern.overlaps(&signer.pattern)
+        && (index < at || !signer.methods.is_empty())
+        && !routes[..index].iter().any(guarded)
+}
+
+#[derive(Default)]
+struct People {
+    without_codes: Vec<String>,
+    without_factor: Vec<String>,
+}
+
+fn people(operator: &Operator<'_>) -> Result<People> {
+    let (store, config, now) = (operator.context.store(), operator.context.config, operator.context.now);
+    let signers: HashSet<_> = store
+        .select(|member: &Member| config.roles.leads_to_signing(&member.role))?
+        .into_iter()
+        .map(|member| member.user_id)
+        .collect();
+    let mut people = People::default();
+    store.pages(|users: Vec<User>| {
+        for user in users.iter().filter(|user| user.check_active(now).is_ok()) {
+            let (email, may_sign) = (&user.email, user.is_admin() || signers.contains(&user.id));
+            match user.totp() {
+                Some(totp) if totp.backup_codes.is_empty() => {
+                    people.without_codes.push(format!("{email} has no backup codes left"))
+                }
+                None if may_sign => {
+                    people.without_codes.push(format!("{email} has not set up 2FA, and so has no backup codes"))
+                }
+                _ => {}
+            }
+            let Some(wallet) = may_sign.then(|| store.view().wallet(&user.id)).transpose()? else { continue };
+            if !wallet.is_claimed() {
+                people.without_factor.push(format!(
+                    "{email} has no wallet factor, so whoever signs in first can set one; a passkey does not count"
+                ));
+            } else if wallet.factors().is_empty() {
+                people
+                    .without_factor
+                    .push(format!("{email} has spent every recovery code and has no other factor; reset the wallet"));
+            }
+            if !wallet.factors().contains(&Factor::SecretCodes) {
+                people.without_codes.push(format!("{email} has no wallet recovery codes"));
+            }
+        }
+        Ok(())
+    })?;
+    Ok(people)
+}
+
+fn api_keys(operator: &Operator<'_>) -> Result<Vec<String>> {
+    let (rules, now) = (&operator.context.config.api_keys, operator.context.now);
+    let days = |since: Time| now.since(since).as_secs() / DAY.as_secs();
+    let mut findings = Vec::new();
+    for key in
+        operator.context.store().select(|key: &ApiKey| key.enabled && key.expires_at.is_none_or(|end| now < end))?
+    {
+        let (active, issued) = (last_active(operator, &key)?, key.rotated_at.unwrap_or(key.created_at));
+        let problems = [
+            key.permissions
+                .as_ref()
+                .is_none_or(|scope| scope.0.contains_key("*"))
+                .then(|| "is unscoped; replace it with one that names namespaces".to_owned()),
+            (now >= active + rules.unused_after)
+                .then(|| format!("has been unused for {} days; revoke it", days(active))),
+            (now >= issued + rules.rotate_after).then(|| format!("is {} days old; rotate it", days(issued))),
+        ];
+        findings.extend(problems.into_iter().flatten().map(|problem| format!("key {} {problem}", key.id)));
+    }
+    Ok(findings)
+}
+
+fn certificates(config: &Config, now: Time) -> Vec<String> {
+    let clients =
+        config.upstreams.iter().map(|upstream| (format!("upstreams.{}.client_cert", upstream.name), &upstream.client));
+    let all = std::iter::once(("tls.cert".to_owned(), &config.tls)).chain(clients);
+    all.filter_map(|(name, identity)| {
+        let end = identity.as_ref().map(|identity| identity.expires_at).filter(|&end| end < now + 21 * DAY)?;
+        Some(format!("{name} {} {end}; renew it", if end < now { "expired at" } else { "expires at" }))
+    })
+    .collect()
+}
+
+fn file_permissions(config: &Config) -> Vec<String> {
+    // A group may read what root keeps for the service's user, but not the gateway's own state.
+    let sources = config.sources.iter().map(|source| (&source.path, if source.holds_secret { 0o027 } else { 0o002 }));
+    let own = [(&config.store.key_file, 0o027), (&config.store.path, 0o077), (&config.audit.path, 0o027)];
+    let open = |(path, forbidden): (&std::path::PathBuf, u32)| {
+        let mode = std::fs::metadata(path).ok()?.permissions().mode() & 0o777;
+        (mode & forbidden != 0)
+            .then(|| format!("{} has mode {mode:o}; chmod it to {:o}", path.display(), mode & !forbidden))
+    };
+    sources.chain(own).filter_map(open).collect()
+}
+
+fn upstreams(config: &Config) -> Result<Vec<String>> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let results = runtime.block_on(futures_util::future::join_all(config.upstreams.iter().map(crate::proxy::probe)));
+    let failures = config.upstreams.iter().zip(results).flat_map(|(upstream, results)| {
+        results
+            .into_iter()
+            .filter_map(|(address, result)| Some(format!("{} at {address}: {}", upstream.name, result.err()?)))
+    });
+    Ok(failures.collect())
+}

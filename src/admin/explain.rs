@@ -1,0 +1,100 @@
+//! `dalp-gateway explain`.
+
+use clap::Args;
+use http::{Method, Uri};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::{Operator, Report};
+use crate::account::sessions;
+use crate::gate::Subject;
+use crate::model::{Outcome, Refusal};
+use crate::policy::routes::Destination;
+
+#[derive(Debug, Args, Serialize, Deserialize)]
+pub struct Explain {
+    method: String,
+    /// A path or a whole URL
+    path: String,
+    /// As this user (address or id), just signed in
+    #[arg(long)]
+    user: Option<String>,
+    /// With this organization active, in place of the one they used last
+    #[arg(long, requires = "user")]
+    org: Option<String>,
+    /// With this key (its id, or the key itself)
+    #[arg(long, conflicts_with = "user")]
+    key: Option<String>,
+}
+
+pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report> {
+    let config = operator.context.config;
+    let method: Method =
+        request.method.to_uppercase().parse().map_err(|_| Refusal::invalid("METHOD", "is not an HTTP method"))?;
+    let uri: Uri =
+        request.path.parse().map_err(|_| Refusal::invalid("PATH", "is not a path or URL; percent-encode spaces"))?;
+    let subject = subject(operator, request)?;
+    let (index, path) = match config.routes.find(&method, uri.path()).map(|found| (found.destination, found.path)) {
+        Ok((Destination::Route(index), path)) => (index, path),
+        Ok((Destination::Own(_), path)) => {
+            return Ok(Report::new(
+                format!("{method} {path} is answered by the gateway itself."),
+                json!({ "path": path, "route": null, "result": "gateway" }),
+            ));
+        }
+        Err(Refusal { code, message, .. }) => {
+            let text = format!("Refused with {} {}: {message}", code.status(), code.name());
+            return Ok(Report::new(text, json!({ "route": null, "result": code.name(), "message": message })));
+        }
+    };
+    let route = &config.routes.all()[index];
+    let upstream = &config.upstreams[route.upstream].name;
+    let verdicts = operator.gateway.gate.explain(config, route, &method, subject)?;
+    let refusal = verdicts.iter().map(|each| each.verdict).find(|verdict| verdict.starts_with(char::is_uppercase));
+    let (result, conclusion) = match refusal {
+        Some(code) => (code, format!("Refused with {code}.")),
+        None if verdicts.iter().any(|each| each.verdict == "required") => {
+            ("allowed-with-wallet", format!("Forwarded to {upstream} once the wallet is verified."))
+        }
+        None => ("allowed", format!("Forwarded to {upstream}.")),
+    };
+    let checks =
+        Report::table(&["check", "verdict", "detail"], verdicts.iter().map(|verdict| json!(verdict)).collect());
+    Ok(Report::new(
+        format!(
+            "{method} {path}\nmatches {} ({}:{})\n\n{}\n\n{conclusion}",
+            route.pattern,
+            config.file.display(),
+            route.line,
+            checks.text
+        ),
+        json!({
+            "path": path,
+            "route": {
+                "path": route.pattern.to_string(),
+                "line": route.line,
+                "upstream": upstream,
+                "namespace": route.namespace,
+                "access": route.access,
+                "action": route.action(&method),
+                "signing": route.signs(&method),
+            },
+            "checks": checks.json,
+            "result": result,
+        }),
+    ))
+}
+
+fn subject(operator: &Operator<'_>, request: &Explain) -> Outcome<Subject> {
+    let mut tx = operator.context.store().view();
+    if let Some(key) = &request.key {
+        return operator.key(&mut tx, key).map(Subject::Key);
+    }
+    let Some(user) = &request.user else { return Ok(Subject::Anonymous) };
+    let user = operator.user(&mut tx, user)?;
+    let mut session = sessions::draft(&operator.context, &mut tx, user, true)?.session;
+    if let Some(name) = &request.org {
+        session.organization = Some(operator.organization(&mut tx, name)?.id);
+    }
+    Ok(Subject::Session(session))
+}

@@ -1,0 +1,105 @@
+//! `dalp-gateway init`: a starting config and a local certificate.
+
+use std::fs::{self, OpenOptions};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use rcgen::{
+    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
+};
+use serde_json::json;
+use url::Url;
+
+use crate::admin::Report;
+use crate::config::Config;
+use crate::model::DAY;
+
+const TEMPLATE: &str = include_str!("../../gateway.toml");
+
+#[derive(Args, Default)]
+pub struct Options {
+    /// The address that browsers use [default: https://localhost:8443]
+    #[arg(long)]
+    public_url: Option<Url>,
+    /// The application's address [default: http://127.0.0.1:3000]
+    #[arg(long)]
+    upstream: Option<Url>,
+}
+
+pub(super) fn run(file: &Path, options: &Options) -> Result<Report> {
+    let mut written = Vec::new();
+    if !file.exists() {
+        let text = fill(options);
+        Config::parse_for_administration(file, text.as_bytes())?;
+        create(file, &text, 0o644)?;
+        written.push(file.to_owned());
+    }
+    let config = Config::load_for_administration(file)?;
+    let folder = file.with_file_name("certs");
+    if config.tls.is_none() && !config.server.plain_http && !folder.join("privkey.pem").exists() {
+        written.extend(write_certificate(&folder, &config.server.hosts)?);
+    }
+    ensure!(!written.is_empty(), "{} and its certificate exist already; nothing was changed", file.display());
+
+    let flag = if file == Path::new("gateway.toml") { String::new() } else { format!(" --config {}", file.display()) };
+    let list: String = written.iter().map(|path| format!("Wrote {}\n", path.display())).collect();
+    let next = format!(
+        "Point the upstreams at your backend, then:\n  dalp-gateway{flag} user add you@example.com --admin\n  dalp-gateway{flag} run"
+    );
+    Ok(Report::new(format!("{list}\n{next}"), json!({ "written": written })))
+}
+
+/// A certificate for `hosts` and this machine, under a CA whose key is thrown away, so that
+/// trusting `ca.pem` trusts nothing else.
+pub fn write_certificate(folder: &Path, hosts: &[String]) -> Result<[PathBuf; 3]> {
+    let params = |names: Vec<String>, common_name: &str| -> Result<_> {
+        let mut params = CertificateParams::new(names)?;
+        params.distinguished_name.push(DnType::CommonName, common_name);
+        let now = std::time::SystemTime::now();
+        (params.not_before, params.not_after) = ((now - DAY).into(), (now + 365 * DAY).into());
+        Ok(params)
+    };
+    let mut authority = params(Vec::new(), "dalp-gateway local CA")?;
+    authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+    let (authority_key, key) = (KeyPair::generate()?, KeyPair::generate()?);
+    let root = authority.self_signed(&authority_key)?.pem();
+
+    let names = hosts.iter().map(|host| host.trim_matches(['[', ']'])).chain(["localhost", "127.0.0.1", "::1"]);
+    let names: std::collections::BTreeSet<_> = names.map(str::to_owned).collect();
+    let mut leaf = params(names.into_iter().collect(), hosts.first().map_or("localhost", String::as_str))?;
+    leaf.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+    leaf.use_authority_key_identifier_extension = true;
+    let certificate = leaf.signed_by(&key, &Issuer::new(authority, authority_key))?.pem();
+
+    let paths = ["ca.pem", "fullchain.pem", "privkey.pem"].map(|name| folder.join(name));
+    create(&paths[0], &root, 0o644)?;
+    create(&paths[1], &(certificate + &root), 0o644)?;
+    create(&paths[2], &key.serialize_pem(), 0o600)?;
+    Ok(paths)
+}
+
+fn fill(options: &Options) -> String {
+    let address = |url: &Url| url.as_str().trim_end_matches('/').to_owned();
+    let mut text = TEMPLATE.to_owned();
+    if let Some(url) = &options.public_url {
+        let interface = if matches!(url.host_str(), Some("localhost" | "127.0.0.1")) { "127.0.0.1" } else { "0.0.0.0" };
+        text = text.replacen("127.0.0.1:8443", &format!("{interface}:{}", url.port().unwrap_or(443)), 1);
+        text = text.replacen("https://localhost:8443", &address(url), 1);
+    }
+    match &options.upstream {
+        Some(url) => text.replacen("http://127.0.0.1:3000", &address(url), 1),
+        None => text,
+    }
+}
+
+fn create(path: &Path, text: &str, mode: u32) -> Result<()> {
+    let write = || {
+        fs::create_dir_all(path.with_file_name(""))?;
+        OpenOptions::new().write(true).create_new(true).mode(mode).open(path)?.write_all(text.as_bytes())
+    };
+    write().with_context(|| format!("writing {}", path.display()))
+}

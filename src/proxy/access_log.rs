@@ -1,0 +1,89 @@
+//! One JSON line for each request. A line is dropped, and counted, rather than make a request wait.
+
+use std::fs::OpenOptions;
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::mpsc::{self, SyncSender};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use pingora::protocols::http::ServerSession;
+use prometheus::IntCounter;
+use serde::Serialize;
+
+use crate::audit::Event;
+
+const QUEUE: usize = 8_192;
+const RESET_LINKS: &str = "/api/auth/reset-password/";
+
+pub(super) struct AccessLog {
+    queue: SyncSender<Box<Line>>,
+    dropped: IntCounter,
+}
+
+#[derive(Serialize)]
+struct Line {
+    #[serde(flatten)]
+    event: Event,
+    http_method: String,
+    path: String,
+    /// None when the client left before an answer.
+    status: Option<u16>,
+    bytes: usize,
+    duration_ms: f64,
+}
+
+impl AccessLog {
+    /// The path `-` is standard output.
+    pub fn start(path: &Path, dropped: IntCounter) -> Result<Self> {
+        open(path).with_context(|| format!("opening the access log {}", path.display()))?;
+        let (queue, lines) = mpsc::sync_channel::<Box<Line>>(QUEUE);
+        let (path, lost) = (path.to_owned(), dropped.clone());
+        std::thread::Builder::new().name("access-log".into()).spawn(move || {
+            while let Ok(first) = lines.recv() {
+                let batch: Vec<_> = std::iter::once(first).chain(lines.try_iter().take(QUEUE)).collect();
+                let text: String =
+                    batch.iter().filter_map(|line| serde_json::to_string(line).ok()).map(|line| line + "\n").collect();
+                // Opened for each batch, so that rotating the file needs no signal.
+                if open(&path).and_then(|mut out| out.write_all(text.as_bytes())).is_err() {
+                    lost.inc_by(batch.len() as u64);
+                }
+                std::thread::sleep(Duration::from_millis(20));
+            }
+        })?;
+        Ok(Self { queue, dropped })
+    }
+
+    pub fn write(&self, event: Event, session: &ServerSession, status: Option<u16>, duration: Duration) {
+        let head = session.req_header();
+        let line = Line {
+            event,
+            http_method: clip(head.method.as_str(), 16).to_owned(),
+            path: loggable(head.uri.path()).to_owned(),
+            status,
+            bytes: session.body_bytes_sent(),
+            duration_ms: duration.as_micros() as f64 / 1000.0,
+        };
+        if self.queue.try_send(Box::new(line)).is_err() {
+            self.dropped.inc();
+        }
+    }
+}
+
+/// A path fit for a log: short, and without a reset link's token. Queries are never logged.
+pub(super) fn loggable(path: &str) -> &str {
+    let plain = crate::policy::path::normalize(path).unwrap_or(path.into());
+    if plain.to_ascii_lowercase().contains(RESET_LINKS) { RESET_LINKS } else { clip(path, 200) }
+}
+
+pub(super) fn clip(text: &str, length: usize) -> &str {
+    &text[..text.floor_char_boundary(length)]
+}
+
+fn open(path: &Path) -> io::Result<Box<dyn Write>> {
+    if path == Path::new("-") {
+        return Ok(Box::new(io::stdout()));
+    }
+    Ok(Box::new(OpenOptions::new().append(true).create(true).mode(0o640).open(path)?))
+}

@@ -1,0 +1,215 @@
+//! The head that the upstream gets, and the one that the client gets back.
+
+use http::header::{
+    ACCESS_CONTROL_ALLOW_CREDENTIALS, ACCESS_CONTROL_ALLOW_ORIGIN, ACCESS_CONTROL_EXPOSE_HEADERS, AUTHORIZATION,
+    CACHE_CONTROL, CONNECTION, CONTENT_LENGTH, COOKIE, HOST, SET_COOKIE, STRICT_TRANSPORT_SECURITY, TRANSFER_ENCODING,
+    UPGRADE, VARY,
+};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, Version};
+use pingora::http::{RequestHeader, ResponseHeader};
+
+use crate::config::{Config, Upstream};
+use crate::gate::{Permit, is_gateway_authorization};
+use crate::policy::cookies;
+use crate::policy::rate::Quota;
+use crate::policy::wallet_claim::{CODE_HEADER, TYPE_HEADER};
+use crate::web::{cors, refusal};
+
+const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+
+/// Of one connection, or written anew by the gateway.
+const HOP_BY_HOP: [&str; 10] = [
+    "connection",
+    "keep-alive",
+    "proxy-connection",
+    "proxy-authenticate",
+    "proxy-authorization",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+    "http2-settings",
+];
+
+/// Never taken from a client, in any spelling. A name that ends in `-` is a prefix.
+const WITHHELD: [&str; 30] = [
+    "host",
+    "cookie",
+    "content-length",
+    "expect",
+    "x-request-id",
+    // Identity and credentials.
+    "x-gateway-",
+    "x-gateway",
+    "x-api-key",
+    "x-wallet-verification-",
+    "x-organization-id",
+    // The client's address and scheme.
+    "x-forwarded-",
+    "x-forwarded",
+    "forwarded",
+    "x-real-ip",
+    "x-client-ip",
+    "true-client-ip",
+    "cf-connecting-ip",
+    // They make a backend act on another method or path than the one judged.
+    "x-http-method-override",
+    "x-http-method",
+    "x-method-override",
+    "x-original-method",
+    "x-original-url",
+    "x-original-uri",
+    "x-rewrite-url",
+    "x-override-url",
+    "x-envoy-original-path",
+    "x-middleware-",
+    "x-invoke-",
+    "x-matched-path",
+    // CGI servers turn it into HTTP_PROXY.
+    "proxy",
+];
+
+/// What the gateway adds to the request that it forwards.
+pub(super) struct Forwarding<'a> {
+    pub upstream: &'a Upstream,
+    pub permit: &'a Permit,
+    pub target: Uri,
+    pub host: HeaderValue,
+    pub client: HeaderValue,
+    pub request_id: HeaderValue,
+    pub framing: Framing,
+    pub websocket: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Framing {
+    None,
+    Length(u64),
+    Unknown,
+}
+
+/// What the gateway adds to every answer, its own and the upstream's.
+pub(super) struct Additions<'a> {
+    pub config: &'a Config,
+    pub request_id: &'a HeaderValue,
+    pub cors_origin: Option<&'a HeaderValue>,
+    pub quota: Option<Quota>,
+    pub cookie: Option<&'a HeaderValue>,
+}
+
+/// Hop-by-hop fields go first and identity is added last, so that no client can name the
+/// gateway's own headers in `Connection` to have them removed.
+pub(super) fn request(
+    method: &Method,
+    client: &HeaderMap,
+    forwarding: &Forwarding<'_>,
+    http2: bool,
+) -> Box<RequestHeader> {
+    let Forwarding { upstream, permit, .. } = forwarding;
+    let mut headers = HeaderMap::with_capacity(client.len() + upstream.headers.len() + 13);
+    headers.insert(HOST, upstream.host.as_ref().unwrap_or(&forwarding.host).clone());
+    for (name, value) in end_to_end(client) {
+        let passes = match name.as_str() {
+            // The gate has checked it. On a public route nobody has.
+            "x-organization-id" => permit.caller().is_some(),
+            CODE_HEADER | TYPE_HEADER => upstream.forward_wallet_code,
+            _ if name == AUTHORIZATION => !is_gateway_authorization(value),
+            _ => !WITHHELD.iter().any(|withheld| resembles(name, withheld)),
+        };
+        if passes && !upstream.headers.iter().any(|(fixed, _)| resembles(name, fixed.as_str())) {
+            headers.append(name, value.clone());
+        }
+    }
+    headers.extend(cookies::foreign(client).map(|joined| (COOKIE, joined)));
+    match forwarding.framing {
+        Framing::Length(length) => drop(headers.insert(CONTENT_LENGTH, length.into())),
+        Framing::Unknown if !http2 => drop(headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"))),
+        Framing::Unknown | Framing::None => {}
+    }
+    if forwarding.websocket {
+        headers.extend(websocket());
+    }
+    let added = [
+        (const { HeaderName::from_static("x-forwarded-for") }, forwarding.client.clone()),
+        (const { HeaderName::from_static("x-forwarded-proto") }, const { HeaderValue::from_static("https") }),
+        (const { HeaderName::from_static("x-forwarded-host") }, forwarding.host.clone()),
+        (REQUEST_ID, forwarding.request_id.clone()),
+    ];
+    for (name, value) in added.into_iter().chain(upstream.headers.iter().cloned()).chain(permit.identity_headers()) {
+        headers.insert(name, value);
+    }
+
+    let (mut parts, ()) = http::Request::new(()).into_parts();
+    (parts.method, parts.uri, parts.headers) = (method.clone(), forwarding.target.clone(), headers);
+    Box::new(parts.into())
+}
+
+/// The upstream's answer for the client. `chunked` is for a body whose length is not known.
+pub(super) fn response(upstream: &ResponseHeader, additions: &Additions<'_>, chunked: bool) -> Box<ResponseHeader> {
+    let mut headers = HeaderMap::with_capacity(upstream.headers.len() + 9);
+    for (name, value) in end_to_end(&upstream.headers) {
+        // A backend that could set the session cookie could sign a visitor in to its own account.
+        if name != SET_COOKIE || !cookies::is_ours(value.as_bytes()) {
+            headers.append(name, value.clone());
+        }
+    }
+    if upstream.status == StatusCode::SWITCHING_PROTOCOLS {
+        headers.extend(websocket());
+    } else if chunked && !headers.contains_key(CONTENT_LENGTH) {
+        headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
+    finish(upstream.status, headers, additions)
+}
+
+pub(super) fn finish(status: StatusCode, mut headers: HeaderMap, additions: &Additions<'_>) -> Box<ResponseHeader> {
+    let server = &additions.config.server;
+    headers.insert(REQUEST_ID, additions.request_id.clone());
+    if let Some(hsts) = &server.hsts {
+        headers.insert(STRICT_TRANSPORT_SECURITY, hsts.clone());
+    }
+    for (name, value) in additions.quota.into_iter().flat_map(refusal::quota_headers) {
+        headers.insert(name, value);
+    }
+    if let Some(cookie) = additions.cookie {
+        headers.append(SET_COOKIE, cookie.clone());
+        // A shared cache must not hand this session to the next visitor.
+        headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    }
+    if let Some(origin) = additions.cors_origin {
+        headers.extend(cors::grant(origin));
+        headers.append(ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(cors::EXPOSED));
+    } else if headers.remove(ACCESS_CONTROL_ALLOW_CREDENTIALS).is_some() {
+        // A backend that echoes any origin would let other sites read with the visitor's session.
+        headers.remove(ACCESS_CONTROL_ALLOW_ORIGIN);
+    }
+    if !server.origins.allowed.is_empty() {
+        headers.append(VARY, HeaderValue::from_static("origin"));
+    }
+    let (mut parts, ()) = http::Response::new(()).into_parts();
+    (parts.status, parts.version, parts.headers) = (status, Version::HTTP_11, headers);
+    Box::new(parts.into())
+}
+
+/// Whether `name` is `wanted` to a server that reads `_`, `.` and the like as `-`.
+pub(super) fn resembles(name: &HeaderName, wanted: &str) -> bool {
+    let (name, wanted) = (name.as_str().as_bytes(), wanted.as_bytes());
+    let fits = name.len() == wanted.len() || (name.len() > wanted.len() && wanted.ends_with(b"-"));
+    fits && name
+        .iter()
+        .zip(wanted)
+        .all(|(&ours, &theirs)| ours == theirs || (theirs == b'-' && !ours.is_ascii_alphanumeric()))
+}
+
+fn end_to_end(headers: &HeaderMap) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
+    let connection = headers.get_all(CONNECTION);
+    let names_others = connection.iter().any(|value| !value.as_bytes().eq_ignore_ascii_case(b"keep-alive"));
+    headers.iter().filter(move |(name, _)| {
+        let mut listed = connection.iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
+        !(HOP_BY_HOP.iter().any(|hop| resembles(name, hop))
+            || (names_others && listed.any(|token| token.trim_ascii().eq_ignore_ascii_case(name.as_str().as_bytes()))))
+    })
+}
+
+fn websocket() -> [(HeaderName, HeaderValue); 2] {
+    [(CONNECTION, HeaderValue::from_static("upgrade")), (UPGRADE, HeaderValue::from_static("websocket"))]
+}

@@ -1,0 +1,233 @@
+//! Streams a permitted request to its upstream and the answer back, in both directions at once
+//! and a chunk at a time.
+
+use bytes::Bytes;
+use http::{Method, StatusCode, Version};
+use pingora::protocols::http::client::HttpSession as Client;
+use pingora::protocols::http::{HttpTask, ServerSession};
+
+use super::body;
+use super::headers::{self, Additions, Forwarding, Framing};
+use super::upstream::{Connection, Fault, Upstream};
+use super::watchdog::{Progress, Waiting};
+use crate::config::Config;
+use crate::model::{Code, Refusal};
+use crate::policy::routes::is_safe;
+
+pub(super) struct Relay<'a> {
+    pub upstream: &'a Upstream,
+    pub worker: usize,
+    pub forwarding: Forwarding<'a>,
+    /// A signing write's body, already read and hashed.
+    pub approved: Option<Bytes>,
+    pub additions: Additions<'a>,
+    pub progress: &'a Progress,
+}
+
+/// Why a relay ended early.
+#[derive(Debug)]
+pub(super) enum Stop {
+    Upstream(Fault, Option<Box<pingora::Error>>),
+    ClientGone,
+    ClientSlow,
+    BodyBroken,
+    BodyTooLarge,
+    Revoked,
+    Draining,
+}
+
+enum Piece {
+    Head,
+    Body(Option<Bytes>),
+}
+
+/// Counts an upstream's failure, and gives the answer for a client that has had none yet.
+pub(super) fn explain(stop: &Stop, upstream: &Upstream, config: &Config) -> Option<Refusal> {
+    Some(match stop {
+        Stop::Upstream(fault, error) => {
+            upstream.report(*fault, error.as_deref());
+            if *fault == Fault::Timeout { Code::GatewayTimeout } else { Code::BadGateway }.into()
+        }
+        Stop::ClientSlow => Code::RequestTimeout.into(),
+        Stop::BodyBroken => body::cut_short(),
+        Stop::BodyTooLarge => Refusal::too_large(config.limits.body_size),
+        Stop::Revoked => Code::Unauthorized.into(),
+        Stop::ClientGone | Stop::Draining => return None,
+    })
+}
+
+impl Relay<'_> {
+    pub async fn run(&self, session: &mut ServerSession) -> Result<(), Stop> {
+        // Only a read without a body is ever sent twice, and only when an idle connection had died.
+        let repeatable = is_safe(&session.req_header().method) && self.approved.is_none() && session.is_body_done();
+        let mut connection = self.upstream.idle_connection(self.worker, repeatable);
+        loop {
+            let reused = connection.is_some();
+            let mut current = match connection.take() {
+                Some(idle) => idle,
+                None => Box::pin(self.upstream.connect(self.forwarding.websocket))
+                    .await
+                    .map_err(|(fault, error)| Stop::Upstream(fault, error))?,
+            };
+            match self.exchange(session, &mut current).await {
+                Ok(reusable) => {
+                    if reusable {
+                        self.upstream.release(current, self.worker).await;
+                    }
+                    return Ok(());
+                }
+                Err(Stop::Upstream(Fault::Broken, _)) if reused && repeatable && self.progress.status().is_none() => {}
+                Err(stop) => return Err(stop),
+            }
+        }
+    }
+
+    /// Returns whether the upstream's connection ended cleanly.
+    async fn exchange(&self, session: &mut ServerSession, connection: &mut Connection) -> Result<bool, Stop> {
+        let (client, progress) = (&mut connection.session, self.progress);
+        let mut sending = self.send_head(session, client).await?;
+        let (mut sent, mut whole) = (0, true);
+        loop {
+            let answering = progress.status().is_some();
+            let upgraded = progress.status() == Some(StatusCode::SWITCHING_PROTOCOLS);
+            progress.now(match (answering, sending) {
+                (true, _) => Waiting::ForMore,
+                (false, true) => Waiting::ForClient,
+                (false, false) => Waiting::ForAnswer,
+            });
+            // A signing write's outcome is awaited and recorded even if its client has left.
+            let mind_client = whole && (self.approved.is_none() || answering);
+            tokio::select! {
+                biased;
+                piece = read(client, answering) => match piece.map_err(broken)? {
+                    Piece::Head => {
+                        if self.pass_head(session, client).await? {
+                            return Ok(!sending && whole);
+                        }
+                        sending |= session.was_upgraded();
+                    }
+                    Piece::Body(chunk) => {
+                        let end = chunk.is_none() || client.response_done();
+                        self.pass_body(session, client, chunk, end).await?;
+                        if end {
+                            return Ok(!sending && whole);
+                        }
+                    }
+                },
+                chunk = session.read_body_or_idle(!sending), if mind_client => {
+                    let chunk = chunk.map_err(|_| if sending && !upgraded { Stop::BodyBroken } else { Stop::ClientGone })?;
+                    let end = chunk.is_none() || session.is_body_done();
+                    sent += chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
+                    if !upgraded && sent > self.additions.config.limits.body_size {
+                        return Err(Stop::BodyTooLarge);
+                    }
+                    progress.now(Waiting::ForUpstream);
+                    // An upstream that stops reading may still have an answer, such as a 413.
+                    whole = write(client, chunk, end).await.is_ok();
+                    if upgraded && (end || !whole) {
+                        return Err(Stop::ClientGone);
+                    }
+                    sending = !end && whole;
+                }
+            }
+        }
+    }
+
+    /// Returns whether a body is still to come from the client.
+    async fn send_head(&self, session: &mut ServerSession, client: &mut Client) -> Result<bool, Stop> {
+        self.progress.now(Waiting::ForUpstream);
+        let head = session.req_header();
+        let head = headers::request(&head.method, &head.headers, &self.forwarding, matches!(client, Client::H2(_)));
+        let empty = matches!(self.forwarding.framing, Framing::None | Framing::Length(0));
+        match client {
+            Client::H2(client) => client.write_request_header(head, empty),
+            _ => client.write_request_header(head).await,
+        }
+        .map_err(broken)?;
+        if empty {
+            return Ok(false);
+        }
+        if let Some(body) = &self.approved {
+            return write(client, Some(body.clone()), true).await.map(|()| false).map_err(broken);
+        }
+        body::invite(session).await.map(|()| true).map_err(|_| Stop::ClientGone)
+    }
+
+    /// Returns whether the answer is complete with its head.
+    async fn pass_head(&self, session: &mut ServerSession, client: &mut Client) -> Result<bool, Stop> {
+        let status = client.response_header().map_or(StatusCode::BAD_GATEWAY, |head| head.status);
+        if status == StatusCode::SWITCHING_PROTOCOLS {
+            match client {
+                Client::H1(client) if self.forwarding.websocket && client.was_upgraded() => {
+                    client.maybe_upgrade_body_writer()
+                }
+                _ => return Err(Stop::Upstream(Fault::Broken, None)),
+            }
+        } else if status.is_informational() {
+            return Ok(false);
+        }
+        let request = session.req_header();
+        let bodiless =
+            request.method == Method::HEAD || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+        let chunked = request.version == Version::HTTP_11 && !bodiless;
+        let end = client.response_done();
+        let head = client.response_header().ok_or(Stop::Upstream(Fault::Broken, None))?;
+        let head = headers::response(head, &self.additions, chunked);
+
+        self.progress.answer(&head);
+        self.progress.now(Waiting::ForClient);
+        if session.is_http2() {
+            // Only this way can an HTTP/2 answer end with its head.
+            session.response_duplex_vec(vec![HttpTask::Header(head, end)]).await.map_err(|_| Stop::ClientGone)?;
+        } else {
+            session.write_response_header(head).await.map_err(|_| Stop::ClientGone)?;
+            if end {
+                session.finish_body().await.map_err(|_| Stop::ClientGone)?;
+            }
+        }
+        Ok(end)
+    }
+
+    async fn pass_body(
+        &self,
+        session: &mut ServerSession,
+        client: &mut Client,
+        chunk: Option<Bytes>,
+        end: bool,
+    ) -> Result<(), Stop> {
+        self.progress.now(Waiting::ForClient);
+        let trailers = match client {
+            Client::H2(client) if end && session.is_http2() => client.read_trailers().await.map_err(broken)?,
+            _ => None,
+        };
+        session
+            .write_response_body(chunk.unwrap_or_default(), end && trailers.is_none())
+            .await
+            .map_err(|_| Stop::ClientGone)?;
+        match trailers {
+            Some(trailers) => session.write_response_trailers(trailers).await.map_err(|_| Stop::ClientGone),
+            None => Ok(()),
+        }
+    }
+}
+
+/// Both reads keep their state in the session, so dropping one half-way loses nothing.
+async fn read(client: &mut Client, answering: bool) -> pingora::Result<Piece> {
+    if answering {
+        client.read_response_body().await.map(Piece::Body)
+    } else {
+        client.read_response_header().await.map(|()| Piece::Head)
+    }
+}
+
+async fn write(client: &mut Client, chunk: Option<Bytes>, end: bool) -> pingora::Result<()> {
+    // An empty chunk would end a chunked body.
+    if let Some(chunk) = chunk.filter(|chunk| !chunk.is_empty()) {
+        client.write_request_body(chunk, end).await?;
+    }
+    if end { client.finish_request_body().await } else { Ok(()) }
+}
+
+fn broken(error: Box<pingora::Error>) -> Stop {
+    Stop::Upstream(Fault::Broken, Some(error))
+}

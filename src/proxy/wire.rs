@@ -1,0 +1,147 @@
+//! A client's HTTP/1 connection as Pingora's session sees it. It adds what the session lacks: a
+//! small limit on a request's head, and one write for an answer's head and body together.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::task::{Context, Poll, ready};
+
+use async_trait::async_trait;
+use pingora::protocols::raw_connect::ProxyDigest;
+use pingora::protocols::{
+    GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl, Stream, TimingDigest,
+    UniqueID, UniqueIDType,
+};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+
+/// Small writes are gathered up to one TLS record.
+const GATHERED: usize = 16 << 10;
+
+#[derive(Debug)]
+pub(super) struct Wire {
+    inner: Stream,
+    meter: Arc<Meter>,
+    gathered: Vec<u8>,
+    sent: usize,
+}
+
+/// Counts what is read while a head is awaited, and stops the reading beyond a limit.
+#[derive(Debug, Default)]
+pub(super) struct Meter {
+    read: AtomicU64,
+    limit: AtomicU64,
+}
+
+impl Wire {
+    pub fn new(inner: Stream, meter: Arc<Meter>) -> Self {
+        Self { inner, meter, gathered: Vec::new(), sent: 0 }
+    }
+
+    fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while self.sent < self.gathered.len() {
+            match ready!(Pin::new(&mut self.inner).poll_write(context, &self.gathered[self.sent..]))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => self.sent += written,
+            }
+        }
+        self.gathered.clear();
+        self.sent = 0;
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl Meter {
+    pub fn start(&self, limit: u64) {
+        self.read.store(0, Relaxed);
+        self.limit.store(limit, Relaxed);
+    }
+
+    pub fn stop(&self) {
+        self.limit.store(u64::MAX, Relaxed);
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.read.load(Relaxed) > 0
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.read.load(Relaxed) > self.limit.load(Relaxed)
+    }
+}
+
+impl AsyncRead for Wire {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.meter.is_over() {
+            return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
+        }
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.inner).poll_read(context, buffer))?;
+        let read = &self.meter.read;
+        read.store(read.load(Relaxed) + (buffer.filled().len() - before) as u64, Relaxed);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Wire {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        if self.gathered.len() + bytes.len() > GATHERED {
+            ready!(self.poll_send(context))?;
+        }
+        if bytes.len() > GATHERED {
+            return Pin::new(&mut self.inner).poll_write(context, bytes);
+        }
+        self.gathered.extend_from_slice(bytes);
+        Poll::Ready(Ok(bytes.len()))
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_send(context))?;
+        Pin::new(&mut self.inner).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_send(context))?;
+        Pin::new(&mut self.inner).poll_shutdown(context)
+    }
+}
+
+#[async_trait]
+impl Shutdown for Wire {
+    async fn shutdown(&mut self) {
+        drop(AsyncWriteExt::shutdown(self).await);
+    }
+}
+
+impl UniqueID for Wire {
+    fn id(&self) -> UniqueIDType {
+        self.inner.id()
+    }
+}
+
+// Pingora copies these digests for every request, and nothing here reads them.
+impl GetTimingDigest for Wire {
+    fn get_timing_digest(&self) -> Vec<Option<TimingDigest>> {
+        Vec::new()
+    }
+}
+
+impl GetProxyDigest for Wire {
+    fn get_proxy_digest(&self) -> Option<Arc<ProxyDigest>> {
+        None
+    }
+}
+
+impl GetSocketDigest for Wire {
+    fn get_socket_digest(&self) -> Option<Arc<SocketDigest>> {
+        None
+    }
+}
+
+impl Ssl for Wire {}
+
+impl Peek for Wire {}

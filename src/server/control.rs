@@ -1,0 +1,156 @@
+//! One process owns a node's store and audit log. While that is a running gateway, commands reach
+//! it through a Unix socket in `store.path`: one line of JSON in, lines of [`Frame`] out.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::process::geteuid;
+use serde::{Deserialize, Serialize};
+use tokio::net::UnixListener;
+
+use crate::admin::{self, Command, Output, Report};
+use crate::config::Config;
+use crate::gateway::Gateway;
+use crate::model::Clock;
+use crate::proxy::Proxy;
+use crate::store::create_folder;
+
+const SOCKET: &str = "control.sock";
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// The claim on a node's state. It ends with the process, however that ends.
+pub struct Ownership {
+    _lock: File,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Frame {
+    Output(Output),
+    Done(Report),
+    Failed(String),
+}
+
+enum Access {
+    Owned(Ownership),
+    Running(UnixStream),
+}
+
+/// Runs a command in the gateway if one is running, and else in this process.
+pub fn execute(config: &Config, command: Command, output: &mut dyn FnMut(Output) -> Result<()>) -> Result<Report> {
+    let mut socket = match reach(config)? {
+        Access::Running(socket) => socket,
+        Access::Owned(_ownership) => {
+            let gateway = Gateway::open(config, Clock::default())?;
+            let report = admin::execute(&gateway, config, command, output);
+            gateway.accounts.outbox.flush();
+            return report;
+        }
+    };
+    writeln!(socket, "{}", serde_json::to_string(&command)?)?;
+    for line in BufReader::new(socket).lines() {
+        match serde_json::from_str(&line?).context("the running gateway is another version; restart it")? {
+            Frame::Output(piece) => output(piece)?,
+            Frame::Done(report) => return Ok(report),
+            Frame::Failed(error) => bail!(error),
+        }
+    }
+    bail!("the gateway stopped before it answered; check whether the command took effect")
+}
+
+impl Ownership {
+    /// Fails if a gateway is running here.
+    pub fn for_serving(config: &Config) -> Result<Self> {
+        match reach(config)? {
+            Access::Owned(ownership) => Ok(ownership),
+            Access::Running(_) => {
+                bail!(
+                    "a gateway is already running on {}; stop it, or give this one its own store.path",
+                    config.store.path.display()
+                )
+            }
+        }
+    }
+}
+
+pub(super) fn listen(config: &Config) -> Result<UnixListener> {
+    let path = config.store.path.join(SOCKET);
+    drop(fs::remove_file(&path));
+    let listener = at_socket(&config.store.path, |path| UnixListener::bind(path))
+        .with_context(|| format!("listening on {}", path.display()))?;
+    fs::set_permissions(&path, fs::Permissions::from_mode(0o600))?;
+    Ok(listener)
+}
+
+pub(super) async fn serve(listener: UnixListener, proxy: Arc<Proxy>) {
+    loop {
+        let Ok((socket, _)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+            continue;
+        };
+        let trusted = socket.peer_cred().is_ok_and(|peer| peer.uid() == 0 || peer.uid() == geteuid().as_raw());
+        if let Some(socket) = socket.into_std().ok().filter(|_| trusted) {
+            let proxy = Arc::clone(&proxy);
+            tokio::task::spawn_blocking(move || answer(&socket, &proxy));
+        }
+    }
+}
+
+fn answer(mut socket: &UnixStream, proxy: &Proxy) -> Result<()> {
+    socket.set_nonblocking(false)?;
+    socket.set_read_timeout(Some(PATIENCE))?;
+    let mut line = zeroize::Zeroizing::new(String::new());
+    BufReader::new(socket).read_line(&mut line)?;
+    let mut send = |frame: Frame| Ok(socket.write_all((serde_json::to_string(&frame)? + "\n").as_bytes())?);
+    // Serde's error would quote the command, which may hold a password.
+    let command = serde_json::from_str(&line).ok().context("the running gateway is another version; restart it");
+    let report = command.and_then(|command| {
+        admin::execute(&proxy.gateway, &proxy.site().config, command, &mut |piece| send(Frame::Output(piece)))
+    });
+    send(report.map_or_else(|error| Frame::Failed(format!("{error:#}")), Frame::Done))
+}
+
+/// Waits while another command, or a gateway that is starting or stopping, holds the lock.
+fn reach(config: &Config) -> Result<Access> {
+    let folder = &config.store.path;
+    create_folder(folder)?;
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Ok(socket) = at_socket(folder, |path| UnixStream::connect(path)) {
+            return Ok(Access::Running(socket));
+        }
+        // Files that root made here would lock the service's own user out.
+        let owner = fs::metadata(folder)?.uid();
+        ensure!(
+            owner == geteuid().as_raw(),
+            "{} belongs to user {owner}; run this as that user: sudo -u '#{owner}' …",
+            folder.display()
+        );
+        let lock = File::open(folder).with_context(|| format!("opening {}", folder.display()))?;
+        if lock.try_lock().is_ok() {
+            return Ok(Access::Owned(Ownership { _lock: lock }));
+        }
+        ensure!(
+            Instant::now() < deadline,
+            "another dalp-gateway process is using {}; wait for it to finish",
+            folder.display()
+        );
+        std::thread::sleep(Duration::from_millis(25));
+    }
+}
+
+/// A socket's path may be about 100 bytes long, so a deep folder is reached through its descriptor.
+fn at_socket<T>(folder: &Path, act: impl FnOnce(&Path) -> std::io::Result<T>) -> std::io::Result<T> {
+    let path = folder.join(SOCKET);
+    if path.as_os_str().len() < 100 {
+        return act(&path);
+    }
+    let folder = File::open(folder)?;
+    act(&PathBuf::from(format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd())))
+}

@@ -1,0 +1,239 @@
+//! A running gateway: start-up, listeners, reload and shutdown.
+
+pub mod control;
+mod listeners;
+mod private;
+mod reload;
+mod tls;
+mod workers;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use sd_notify::NotifyState;
+use tokio::runtime::Runtime;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::task::JoinSet;
+
+use self::control::Ownership;
+use self::reload::Reloader;
+use self::workers::Workers;
+use crate::account::sweep::sweep;
+use crate::config::Config;
+use crate::gateway::Gateway;
+use crate::model::{Clock, HOUR};
+use crate::proxy::Proxy;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+/// Fields are dropped in order: what uses the store goes before the claim on it.
+pub struct Server {
+    pub addresses: Vec<SocketAddr>,
+    pub metrics_address: SocketAddr,
+    pub redirect_address: Option<SocketAddr>,
+    accepting: JoinSet<()>,
+    runtime: Runtime,
+    workers: Workers,
+    reloader: Arc<Reloader>,
+    proxy: Arc<Proxy>,
+    _ownership: Ownership,
+}
+
+/// The signals that a service manager sends.
+pub struct Signals {
+    reload: Signal,
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl Server {
+    /// Returns once every listener accepts connections.
+    pub fn start(config: Config, clock: Clock) -> Result<Self> {
+        listeners::raise_file_limit();
+        let config = Arc::new(config);
+        let ownership = Ownership::for_serving(&config)?;
+        let public = listeners::bind_all(&config.server.listen)?;
+        let private = listeners::bind(config.metrics_listen, "metrics.listen", false)?;
+        let redirect = config
+            .server
+            .redirect_listen
+            .map(|address| listeners::bind(address, "server.redirect_listen", false))
+            .transpose()?;
+
+        let gateway = Arc::new(Gateway::open(&config, clock)?);
+        gateway.gate.signer()?;
+        let proxy = Arc::new(Proxy::new(gateway, Arc::clone(&config))?);
+        let certificate = config.tls.as_ref().map(tls::Certificate::new);
+        let acceptor = certificate.as_ref().map(tls::acceptor).transpose()?;
+        let workers = Workers::start(config.server.threads)?;
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .thread_name("control")
+            .enable_all()
+            .build()?;
+
+        let mut server = Self {
+            addresses: public.iter().map(std::net::TcpListener::local_addr).collect::<Result<_, _>>()?,
+            metrics_address: private.local_addr()?,
+            redirect_address: redirect.as_ref().map(std::net::TcpListener::local_addr).transpose()?,
+            accepting: JoinSet::new(),
+            reloader: Arc::new(Reloader::new(Arc::clone(&proxy), certificate, Arc::clone(&config))),
+            runtime,
+            proxy,
+            workers,
+            _ownership: ownership,
+        };
+        let inside = server.runtime.enter();
+        for listener in public {
+            let door = listeners::Door {
+                proxy: Arc::clone(&server.proxy),
+                tls: acceptor.clone(),
+                workers: server.workers.handles(),
+            };
+            server.accepting.spawn(door.accept(listener.try_into()?));
+        }
+        if let Some(listener) = redirect {
+            server.accepting.spawn(private::redirect(listener.try_into()?, Arc::clone(&server.proxy)));
+        }
+        tokio::spawn(private::serve(private.try_into()?, Arc::clone(&server.proxy)));
+        tokio::spawn(control::serve(control::listen(&config)?, Arc::clone(&server.proxy)));
+        server.start_chores();
+        drop(inside);
+        tracing::info!(
+            "serving {} on {:?}, metrics on {}",
+            config.public_url(),
+            server.addresses,
+            server.metrics_address
+        );
+        Ok(server)
+    }
+
+    pub fn gateway(&self) -> &Arc<Gateway> {
+        &self.proxy.gateway
+    }
+
+    pub fn config(&self) -> Arc<Config> {
+        Arc::clone(&self.proxy.site().config)
+    }
+
+    /// Reads the config again. False if it was refused and the old one kept.
+    pub fn reload(&self) -> bool {
+        self.reloader.reload()
+    }
+
+    pub fn signals(&self) -> Result<Signals> {
+        let _inside = self.runtime.enter();
+        let listen = |kind| signal(kind).context("listening for signals");
+        Ok(Signals {
+            reload: listen(SignalKind::hangup())?,
+            terminate: listen(SignalKind::terminate())?,
+            interrupt: listen(SignalKind::interrupt())?,
+        })
+    }
+
+    /// Serves until SIGTERM or SIGINT. A second one cuts the draining short.
+    pub fn run(mut self, mut signals: Signals) {
+        notify(&[NotifyState::Ready]);
+        while self.runtime.block_on(signals.next_is_reload()) {
+            notify(&[NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()).collect::<Vec<_>>());
+            let status = if self.reload() { "Serving" } else { "Serving the previous config; the new one has errors" };
+            notify(&[NotifyState::Ready, NotifyState::Status(status)]);
+        }
+        notify(&[NotifyState::Stopping]);
+        self.drain(async { while signals.next_is_reload().await {} });
+    }
+
+    /// Stops accepting, and returns as soon as the requests under way have finished.
+    pub fn stop(mut self) {
+        self.drain(std::future::pending());
+    }
+
+    fn drain(&mut self, impatience: impl Future<Output = ()>) {
+        let (proxy, config) = (Arc::clone(&self.proxy), self.config());
+        let deadline = Instant::now() + config.server.drain_timeout;
+        self.runtime.block_on(async {
+            self.accepting.shutdown().await;
+            proxy.drain();
+            let finishing = async {
+                // Twice idle, for a request that is on the wire or a last frame that is not yet.
+                let mut idle = 0;
+                while idle < 2 && Instant::now() < deadline {
+                    tokio::time::sleep(Duration::from_millis(50)).await;
+                    idle = if proxy.is_busy() { 0 } else { idle + 1 };
+                }
+            };
+            tokio::select! { () = finishing => {}, () = impatience => {} }
+        });
+        if proxy.is_busy() {
+            tracing::warn!("stopping with requests unfinished");
+        }
+        if let Err(error) = proxy.gateway.gate.tidy(&config) {
+            tracing::error!("saving key use: {error:#}");
+        }
+        proxy.gateway.accounts.outbox.flush();
+        tracing::info!("stopped");
+    }
+
+    fn start_chores(&self) {
+        let reloader = Arc::clone(&self.reloader);
+        self.every(SECOND / 2, "watching the config", move |_, _| {
+            reloader.reload_if_changed();
+            Ok(())
+        });
+        self.every(30 * SECOND, "saving key use", |gateway, config| gateway.gate.tidy(config));
+        self.every(HOUR / 4, "sweeping", |gateway, config| {
+            sweep(&gateway.services.store, config, gateway.services.clock.now()).map(drop)
+        });
+
+        let proxy = Arc::clone(&self.proxy);
+        tokio::spawn(async move {
+            loop {
+                for upstream in proxy.site().upstreams.iter().cloned() {
+                    tokio::spawn(async move { upstream.maintain().await });
+                }
+                tokio::time::sleep(SECOND).await;
+            }
+        });
+    }
+
+    fn every(
+        &self,
+        period: Duration,
+        name: &'static str,
+        chore: impl Fn(&Gateway, &Config) -> Result<()> + Clone + Send + 'static,
+    ) {
+        let proxy = Arc::clone(&self.proxy);
+        tokio::spawn(async move {
+            // Early the first time, so that a gateway which restarts often gets to it too.
+            let mut wait = period.min(30 * SECOND);
+            loop {
+                tokio::time::sleep(std::mem::replace(&mut wait, period)).await;
+                let (proxy, chore) = (Arc::clone(&proxy), chore.clone());
+                if let Ok(Err(error)) =
+                    tokio::task::spawn_blocking(move || chore(&proxy.gateway, &proxy.site().config)).await
+                {
+                    tracing::error!("{name}: {error:#}");
+                }
+            }
+        });
+    }
+}
+
+impl Signals {
+    async fn next_is_reload(&mut self) -> bool {
+        tokio::select! {
+            _ = self.reload.recv() => true,
+            _ = self.terminate.recv() => false,
+            _ = self.interrupt.recv() => false,
+        }
+    }
+}
+
+/// Does nothing outside systemd.
+fn notify(state: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(state) {
+        tracing::warn!("notifying systemd: {error}");
+    }
+}

@@ -1,0 +1,73 @@
+//! The two plain-HTTP listeners: metrics and health, and the redirect to HTTPS.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::State;
+use axum::response::Redirect;
+use axum::routing::get;
+use http::header::CONTENT_TYPE;
+use http::{StatusCode, Uri};
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+
+use crate::proxy::Proxy;
+
+/// These listeners must not use up the descriptors that the proxy needs.
+const MOST_CONNECTIONS: usize = 256;
+
+pub(super) async fn serve(listener: TcpListener, proxy: Arc<Proxy>) {
+    let metrics = async |State(proxy): State<Arc<Proxy>>| {
+        drop(check_ready(&proxy).await);
+        let text = proxy.gateway.services.metrics.render().map_err(|_| StatusCode::INTERNAL_SERVER_ERROR);
+        text.map(|text| ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
+    };
+    let ready = async |State(proxy): State<Arc<Proxy>>| match check_ready(&proxy).await {
+        Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
+        Err(cause) => (StatusCode::SERVICE_UNAVAILABLE, format!("not ready: {cause:#}\n")),
+    };
+    let router =
+        Router::new().route("/metrics", get(metrics)).route("/healthz", get("ok\n")).route("/readyz", get(ready));
+    accept(listener, router.with_state(Arc::clone(&proxy)), proxy).await;
+}
+
+/// Always to the public URL, never to the host that the client named.
+pub(super) async fn redirect(listener: TcpListener, proxy: Arc<Proxy>) {
+    let onward = async |State(proxy): State<Arc<Proxy>>, uri: Uri| {
+        let target = uri.path_and_query().map(|target| target.as_str()).filter(|target| target.starts_with('/'));
+        Redirect::permanent(&format!("{}{}", proxy.site().config.public_url(), target.unwrap_or("/")))
+    };
+    accept(listener, Router::new().fallback(onward).with_state(Arc::clone(&proxy)), proxy).await;
+}
+
+async fn check_ready(proxy: &Arc<Proxy>) -> anyhow::Result<()> {
+    let checked = Arc::clone(proxy);
+    let result = tokio::task::spawn_blocking(move || {
+        let services = &checked.gateway.services;
+        anyhow::ensure!(!checked.is_draining(), "shutting down");
+        anyhow::ensure!(!services.audit.is_failing(), "the audit log cannot be written");
+        services.store.check_ready()
+    })
+    .await?;
+    proxy.gateway.services.metrics.ready.set(result.is_ok().into());
+    result
+}
+
+async fn accept(listener: TcpListener, router: Router, proxy: Arc<Proxy>) {
+    let places = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+    while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+        let Ok((socket, _)) = listener.accept().await else {
+            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+            continue;
+        };
+        let (service, patience) = (TowerToHyperService::new(router.clone()), proxy.site().config.limits.header_timeout);
+        tokio::spawn(async move {
+            let mut http = http1::Builder::new();
+            http.timer(TokioTimer::new()).header_read_timeout(patience).keep_alive(false).max_buf_size(64 << 10);
+            drop((http.serve_connection(TokioIo::new(socket), service).await, place));
+        });
+    }
+}

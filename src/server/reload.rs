@@ -1,0 +1,106 @@
+//! Taking up a changed config or certificate without dropping a connection.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::tls::Certificate;
+use crate::config::Config;
+use crate::credential::sha256;
+use crate::proxy::Proxy;
+
+pub(super) struct Reloader {
+    proxy: Arc<Proxy>,
+    certificate: Option<Arc<Certificate>>,
+    /// What the listeners and the store were opened with.
+    started_with: Arc<Config>,
+    state: Mutex<State>,
+}
+
+/// Contents are compared, not times, which a swapped symlink or a restored file would fool.
+type Fingerprint = Vec<Option<[u8; 32]>>;
+
+struct State {
+    last_seen: Fingerprint,
+    last_tried: Fingerprint,
+    last_error: Option<String>,
+}
+
+impl Reloader {
+    pub fn new(proxy: Arc<Proxy>, certificate: Option<Arc<Certificate>>, config: Arc<Config>) -> Self {
+        let loaded = loaded(&config);
+        let state = Mutex::new(State { last_seen: loaded.clone(), last_tried: loaded, last_error: None });
+        let reloader = Self { proxy, certificate, started_with: Arc::clone(&config), state };
+        reloader.adopt(&config);
+        reloader
+    }
+
+    pub fn reload(&self) -> bool {
+        let mut state = self.state.lock();
+        state.last_error = None;
+        self.attempt(&mut state)
+    }
+
+    /// A change counts once it has stood still between two looks: half a config can be valid, and
+    /// lack the routes that guard.
+    pub fn reload_if_changed(&self) {
+        let mut state = self.state.lock();
+        let seen = on_disk(&self.proxy.site().config);
+        let settled = std::mem::replace(&mut state.last_seen, seen) == state.last_seen;
+        if settled && state.last_seen != state.last_tried {
+            state.last_error = None;
+        } else if !settled || state.last_error.is_none() {
+            return;
+        }
+        // A refused config is tried again, since it may only lack a file that the old one never named.
+        self.attempt(&mut state);
+    }
+
+    fn attempt(&self, state: &mut State) -> bool {
+        let metrics = &self.proxy.gateway.services.metrics;
+        state.last_tried = on_disk(&self.proxy.site().config);
+        match Config::load(&self.started_with.file) {
+            Ok(config) => {
+                (state.last_tried, state.last_error) = (loaded(&config), None);
+                self.adopt(&config);
+                self.proxy.reconfigure(Arc::new(config));
+                metrics.reloads.with_label_values(&["ok"]).inc();
+                tracing::info!("reloaded the config");
+                true
+            }
+            Err(problems) => {
+                if state.last_error.replace(problems.to_string()) != state.last_error {
+                    metrics.config_valid.set(0);
+                    metrics.reloads.with_label_values(&["failed"]).inc();
+                    tracing::error!("keeping the previous config, because the new one has errors:\n{problems}");
+                }
+                false
+            }
+        }
+    }
+
+    fn adopt(&self, config: &Config) {
+        let metrics = &self.proxy.gateway.services.metrics;
+        if let Some((certificate, identity)) = self.certificate.as_ref().zip(config.tls.as_ref()) {
+            certificate.replace(identity);
+            metrics.certificate_expiry.set(identity.expires_at.millis() / 1000);
+        }
+        if !config.warnings.problems.is_empty() {
+            tracing::warn!("{}", config.warnings);
+        }
+        let waiting = config.needs_restart(&self.started_with);
+        if !waiting.is_empty() {
+            tracing::warn!("these settings changed, and take effect at the next restart: {}", waiting.join(", "));
+        }
+        metrics.restart_needed.set((!waiting.is_empty()).into());
+        metrics.config_valid.set(1);
+    }
+}
+
+fn loaded(config: &Config) -> Fingerprint {
+    config.sources.iter().map(|source| Some(source.sha256)).collect()
+}
+
+fn on_disk(config: &Config) -> Fingerprint {
+    config.sources.iter().map(|source| std::fs::read(&source.path).ok().map(|bytes| sha256(&bytes))).collect()
+}

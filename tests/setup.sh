@@ -1,0 +1,75 @@
+#!/usr/bin/env bash
+# Installs what is missing for `build`, `test` or `bench`, and says so first.
+# Without apt it names what to install instead.
+set -euo pipefail
+cd "$(dirname "$0")"
+PATH=$PATH:/usr/sbin
+missing=()
+
+# need PACKAGE COMMAND...: the package is missing unless one of the commands or paths exists.
+need() {
+  local package=$1 command
+  shift
+  for command; do command -v "$command" >/dev/null && return; done
+  missing+=("$package")
+}
+
+need cmake cmake
+need build-essential c++
+case ${1:?usage: setup.sh build|test|bench} in
+  test)
+    need nodejs node
+    need npm npm
+    need curl curl
+    need openssl openssl
+    need oathtool oathtool
+    need chromium chromium chromium-browser
+    need zbar-tools zbarimg
+    need postgresql /usr/lib/postgresql/*/bin/initdb initdb
+    need prometheus prometheus
+    need testssl.sh testssl testssl.sh
+    need systemd systemd-analyze
+    ;;
+  bench)
+    need wrk wrk
+    need nginx nginx
+    need haproxy haproxy
+    need nghttp2-client h2load
+    need python3 python3
+    need postgresql /usr/lib/postgresql/*/bin/initdb initdb
+    ;;
+esac
+
+if ! command -v cargo >/dev/null; then
+  echo "Rust is missing. Install 1.95 or newer with rustup." >&2
+  exit 1
+fi
+
+if ((${#missing[@]})); then
+  if ! command -v apt-get >/dev/null; then
+    echo "Install these, by their Debian names, and run again: ${missing[*]}" >&2
+    exit 1
+  fi
+  echo "Installing with apt: ${missing[*]}"
+  sudo=()
+  ((EUID == 0)) || sudo=(sudo)
+  "${sudo[@]}" apt-get update -qq
+  "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
+fi
+
+if [[ $1 == test ]]; then
+  for component in rustfmt:fmt clippy:clippy; do
+    if ! cargo "${component#*:}" --version >/dev/null 2>&1; then
+      echo "Installing with rustup: ${component%:*}"
+      rustup component add "${component%:*}"
+    fi
+  done
+  if (($(node -p 'parseInt(process.versions.node)') < 20)); then
+    echo "The test clients need Node.js 20 or newer, and this is $(node --version)." >&2
+    exit 1
+  fi
+  if [[ ! clients/node_modules/.package-lock.json -nt clients/package-lock.json ]]; then
+    echo "Installing with npm: the clients in tests/clients"
+    (cd clients && npm ci --no-audit --no-fund)
+  fi
+fi
