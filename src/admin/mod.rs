@@ -4,6 +4,7 @@
 mod audit;
 mod doctor;
 mod explain;
+mod import;
 mod keys;
 mod lookup;
 mod organizations;
@@ -52,6 +53,9 @@ pub enum Command {
     /// Replace the token-signing key or the key file
     #[command(subcommand)]
     Rotate(upkeep::RotateCommand),
+    /// Take over the accounts of another system
+    #[command(subcommand)]
+    Import(import::ImportCommand),
     /// Streams a backup to the caller, who names the file.
     #[command(skip)]
     Backup,
@@ -93,6 +97,7 @@ pub fn execute(
         Command::Wallet(command) => wallets::run(&operator, command),
         Command::Audit(command) => audit::run(&mut operator, command),
         Command::Rotate(command) => upkeep::rotate(&operator, &command),
+        Command::Import(command) => import::run(&mut operator, command),
         Command::Backup => upkeep::backup(&mut operator),
     };
     report.map_err(Failure::into_error)

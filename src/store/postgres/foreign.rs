@@ -46,8 +46,12 @@ pub struct Column {
 pub struct Values(SimpleQueryRow);
 
 impl Foreign {
-    pub fn open(url: &Secret) -> Result<Self> {
-        let (target, driver) = (Target::parse(url, &[])?, Driver::start()?);
+    /// `password` serves where the URL has none.
+    pub fn open(url: &Secret, password: Option<&Secret>) -> Result<Self> {
+        let (mut target, driver) = (Target::parse(url, &[])?, Driver::start()?);
+        if let (None, Some(password)) = (target.config.get_password(), password) {
+            target.config.password(password.expose());
+        }
         let opening = async {
             let client = target.connect().await?;
             client.batch_execute(BEGIN).await?;
