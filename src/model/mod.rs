@@ -14,7 +14,7 @@ mod wallet;
 pub use api_key::{Action, Allowance, ApiKey, KeyUse, Permissions, RetiringSecret};
 pub use ids::{DeviceId, InvitationId, KeyId, MemberId, OrgId, PasskeyId, SessionId, UserId};
 pub use organization::{Invitation, InvitationStatus, Member, Organization};
-pub use platform::{Deployment, SigningKey, SigningKeys};
+pub use platform::{Claim, Deployment, SigningKey, SigningKeys};
 pub use refusal::{Code, Failure, Outcome, Refusal};
 pub use secret::{Digest, Sealed, Secret};
 pub use session::{Guesses, Purpose, Session, Ticket, TrustedDevice};

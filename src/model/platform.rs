@@ -12,6 +12,13 @@ pub struct Deployment {
     pub started_at: Time,
 }
 
+/// When one of several nodes last took on a chore for all.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Claim {
+    pub chore: String,
+    pub at: Time,
+}
+
 /// The keys that sign tokens for upstreams, oldest first.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct SigningKeys(pub Vec<SigningKey>);

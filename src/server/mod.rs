@@ -184,7 +184,9 @@ impl Server {
         });
         self.every(30 * SECOND, "saving key use", |gateway, config| gateway.gate.tidy(config));
         self.every(HOUR / 4, "sweeping", |gateway, config| {
-            sweep(&gateway.services.store, config, gateway.services.clock.now()).map(drop)
+            let (store, now) = (&gateway.services.store, gateway.services.clock.now());
+            // A sweep reads every session, so one node does it for all.
+            if store.claim("sweep", HOUR / 4, now)? { sweep(store, config, now).map(drop) } else { Ok(()) }
         });
 
         let proxy = Arc::clone(&self.proxy);

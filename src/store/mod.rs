@@ -27,7 +27,7 @@ use self::records::{ONLY, Record};
 use crate::config;
 use crate::credential::keyring::Keyring;
 use crate::credential::{random, token};
-use crate::model::{SigningKeys, Time};
+use crate::model::{Claim, SigningKeys, Time};
 
 const PAGE: usize = 500;
 const MOST_ATTEMPTS: u32 = 40;
@@ -141,6 +141,21 @@ impl Store {
     /// Whether no record of the whole deployment can have changed since `stamp`.
     pub fn is_current_everywhere(&self, stamp: Stamp) -> bool {
         self.engine.is_hearing() && self.changes.spared(stamp)
+    }
+
+    /// Whether this node is the one to do a chore that one node should do about once in `period`.
+    pub fn claim(&self, chore: &str, period: Duration, now: Time) -> Result<bool> {
+        if !self.is_shared() {
+            return Ok(true);
+        }
+        self.change(|tx| {
+            // A little early, so that the same node's next timer does not just miss it.
+            let is_taken = tx.get::<Claim>(chore)?.is_some_and(|last| now.within(period.mul_f32(0.9), last.at));
+            if !is_taken {
+                tx.put(&Claim { chore: chore.to_owned(), at: now })?;
+            }
+            Ok(!is_taken)
+        })
     }
 
     pub fn is_shared(&self) -> bool {

@@ -15,8 +15,8 @@ use serde::de::DeserializeOwned;
 
 use super::engine::Notice;
 use crate::model::{
-    Allowance, ApiKey, Deployment, Guesses, Invitation, KeyUse, Member, Organization, Passkey, Session, SigningKeys,
-    Ticket, TrustedDevice, User, Wallet,
+    Allowance, ApiKey, Claim, Deployment, Guesses, Invitation, KeyUse, Member, Organization, Passkey, Session,
+    SigningKeys, Ticket, TrustedDevice, User, Wallet,
 };
 
 pub trait Record: Serialize + DeserializeOwned {
@@ -111,6 +111,7 @@ records! {
         notice Notice::User(r.user_id.clone());
     KeyUse "key_use" |r| id r.key_id;
     Allowance "allowance" |r| id r.key_id;
+    Claim "claim" |r| id r.chore;
     Deployment "deployment" |_| id ONLY, notice Notice::Everything;
     SigningKeys "signing_keys" |_| id ONLY, notice Notice::Everything;
 }

@@ -1,1 +1,5 @@
 //! Integration tests.
+
+mod postgres;
+mod store;
+mod store_postgres;

@@ -4,7 +4,7 @@ use std::fs;
 use std::time::{Duration, Instant};
 
 use dalp_gateway::config;
-use dalp_gateway::model::User;
+use dalp_gateway::model::{MINUTE, Time, User};
 use dalp_gateway::store::{Store, Watch};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 
@@ -41,6 +41,16 @@ fn nodes_that_start_together_migrate_once() {
     let site = Site::new(Some(&database.url));
     assert_eq!(race(6, |_| site.open().check_ready().is_ok()), 6);
     assert_eq!(database.sql("SELECT count(*) FROM dalp_gateway.migrations"), "1");
+}
+
+#[test]
+fn one_node_does_a_chore_for_all() {
+    let site = Site::on_postgres();
+    let nodes = [site.open(), site.open(), site.open()];
+    for (minute, doers) in [(0, 1), (10, 0), (15, 1), (16, 0)] {
+        let now = Time::default() + minute * MINUTE;
+        assert_eq!(race(3, |node| nodes[node].claim("sweep", 15 * MINUTE, now).unwrap()), doers);
+    }
 }
 
 #[test]
