@@ -41,6 +41,11 @@ pub fn update(context: &Context<'_>, actor: &Actor, id: &KeyId, settings: &Setti
         let (before, member) = owned(context, tx, &actor, id)?;
         let mut key = before.clone();
         apply(context, &mut key, &member, settings)?;
+        // Rotating a read-only key takes no wallet, so a stolen session may hold its other secret.
+        if key.can_write() && !before.can_write() && key.retiring.as_ref().is_some_and(|old| context.now < old.until) {
+            let problem = "cannot gain write while the key has two secrets; rotate it without overlap first";
+            return Err(Refusal::invalid("permissions", problem).into());
+        }
         tx.put(&key)?;
         let grants = Grants::signing_if(key.can_write() && is_wider(&key, &before));
         Ok((key, grants))

@@ -29,6 +29,17 @@ pub fn invite(context: &Context<'_>, actor: &Actor, named: Option<&OrgId>, invit
     let (shown, organization) = context.confirmed(actor, |tx, actor| {
         let (organization, inviter) = organizations::joined(tx, &actor, named)?;
         members::check_may_grant(context, &inviter, invitee.role)?;
+        // Resending cancels the earlier invitation, which not every inviter may do.
+        let outranks = |earlier: &Invitation| {
+            earlier.organization_id == organization.id
+                && earlier.is_open(context.now)
+                && !context.config.roles.may_grant(&inviter, &earlier.role)
+        };
+        if tx.list(INVITATIONS_TO_EMAIL, invitee.email)?.iter().any(outranks) {
+            return Err(Code::AlreadyInvited
+                .because("That person is invited to a role above your own. Ask an owner.")
+                .into());
+        }
         let shown = issue(context, tx, &organization.id, Some(&inviter.user_id), invitee)?;
         Ok(((shown, organization), Grants::signing_if(context.config.roles.leads_to_signing(invitee.role))))
     })?;

@@ -8,7 +8,7 @@ use crate::credential::keyring::Use;
 use crate::credential::password::{self, Verdict};
 use crate::model::{Code, Email, HOUR, Outcome, Purpose, Sealed, Secret, User};
 use crate::store::Tx;
-use crate::store::records::{DEVICES_OF_USER, GUESSES_AT_USER, USER_BY_EMAIL};
+use crate::store::records::{DEVICES_OF_USER, GUESSES_AT_USER, PASSKEYS_OF_USER, USER_BY_EMAIL};
 
 /// Proof that the actor has just typed their password.
 pub struct Confirmed(());
@@ -100,11 +100,16 @@ pub fn reset(context: &Context<'_>, token: &Secret, new: &Secret) -> Outcome<()>
     let user = context.from_address(|| reset_holder(context, &mut context.store().view(), token))?;
     context.note_user(&user);
     let sealed = prepare(context, &user, new, true)?;
-    context.store().change(|tx| -> Outcome<()> {
+    let passkeys = context.store().change(|tx| -> Outcome<usize> {
         let mut user = reset_holder(context, tx, token)?;
-        Ok(overwrite(context, tx, &mut user, &sealed)?)
+        overwrite(context, tx, &mut user, &sealed)?;
+        // Until the address is verified, whoever made the account may not be the one who gets its
+        // mail. Their passkey would keep them in, and with them the wallet that they claimed.
+        Ok(tx.delete_where(PASSKEYS_OF_USER, &user.id, |_| !user.email_verified)?)
     })?;
-    context.notify(&user, "Your password was reset");
+    context.note("passkeys", passkeys);
+    let notice = if passkeys == 0 { "Your password was reset" } else { "Your password was reset and passkeys removed" };
+    context.notify(&user, notice);
     Ok(())
 }
 

@@ -97,8 +97,11 @@ pub fn administer(
         }
         let mut user: User = tx.get(id)?.ok_or(Code::UserNotFound)?;
         context.note("subject", id);
+        let ban = user.ban.clone().filter(|_| user.check_active(context.now).is_err());
         change(tx, &mut user)?;
-        Ok((user, grants))
+        // Their PIN and keys outlast a ban, so ending it early gives them back the power to sign.
+        let restores = ban.is_some_and(|ban| ends_sooner(user.ban.as_ref(), &ban)) && could_sign(context, tx, &user)?;
+        Ok((user, if restores { Grants::Signing } else { grants }))
     })
 }
 
@@ -141,4 +144,13 @@ pub fn erase(tx: &mut Tx<'_>, id: &UserId) -> Outcome<()> {
     tx.delete::<Wallet>(id)?;
     tx.delete::<User>(id)?;
     Ok(())
+}
+
+fn ends_sooner(new: Option<&Ban>, old: &Ban) -> bool {
+    new.is_none_or(|new| new.expires_at.is_some_and(|end| old.expires_at.is_none_or(|old_end| end < old_end)))
+}
+
+fn could_sign(context: &Context<'_>, tx: &mut Tx<'_>, user: &User) -> anyhow::Result<bool> {
+    let memberships = tx.list(MEMBERSHIPS_OF_USER, &user.id)?;
+    Ok(user.is_admin() || memberships.iter().any(|member| context.config.roles.leads_to_signing(&member.role)))
 }

@@ -43,7 +43,10 @@ impl From<&str> for Secret {
 impl<'de> Deserialize<'de> for Secret {
     /// Serde's own type errors quote the value, which would echo a PIN sent as a number.
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer).map(Self).map_err(|_| serde::de::Error::custom("must be a string"))
+        match serde_json::Value::deserialize(deserializer)? {
+            serde_json::Value::String(secret) => Ok(Self(secret)),
+            _ => Err(serde::de::Error::custom("must be a string")),
+        }
     }
 }
 

@@ -104,7 +104,15 @@ impl Exchange<'_> {
     async fn decide(&mut self, session: &mut ServerSession) -> Outcome<Step> {
         let site = self.site;
         let config = &site.config;
-        head::check(session, config).inspect_err(|_| session.set_keepalive(None))?;
+        head::check(session, config).inspect_err(|_| {
+            session.set_keepalive(None);
+            // An oRPC client reads a refusal, of its batch say, only in its own envelope.
+            let head = session.req_header();
+            let destination = config.routes.find(&head.method, head.uri.path()).map(|found| found.destination);
+            if let Ok(Destination::Route(index)) = destination {
+                self.protocol = config.routes.all()[index].protocol;
+            }
+        })?;
         let head = session.req_header();
         if let Some(reply) = web::cors::preflight(&config.server.origins, &head.method, &head.headers) {
             return Ok(Step::Reply(reply));

@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
-import { SECRET, startBetterAuth } from "./support/better-auth.js";
+import { SECRET, startBetterAuth } from "./support/better-auth-server.js";
 import { addUser, ok, signIn, startGateway } from "./support/index.js";
 import { startPostgres } from "./support/postgres.js";
 

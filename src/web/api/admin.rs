@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::call::Call;
 use super::endpoint::Access::Admin;
 use super::endpoint::Endpoint;
+use super::listing::{Arrangement, page};
 use super::members::OneRole;
 use super::views::{self, SUCCESS, Success, wire};
 use crate::account::{Grants, passwords, sessions, two_factor, users, wallets};
@@ -18,8 +19,8 @@ pub(super) fn endpoints() -> Vec<Endpoint> {
         Endpoint::get("admin/get-user", Admin, get, "Show one user"),
         Endpoint::post("admin/create-user", Admin, create, "Create a user").confirms().forbids(&["data"]),
         Endpoint::post("admin/set-role", Admin, set_role, "Grant or take platform admin").confirms(),
-        Endpoint::post("admin/ban-user", Admin, ban, "Suspend a user, their sessions and keys").fresh(),
-        Endpoint::post("admin/unban-user", Admin, unban, "Lift a suspension").fresh(),
+        Endpoint::post("admin/ban-user", Admin, ban, "Suspend a user, their sessions and keys").confirms(),
+        Endpoint::post("admin/unban-user", Admin, unban, "Lift a suspension").confirms(),
         Endpoint::post("admin/list-user-sessions", Admin, list_sessions, "List a user's sessions")
             .fresh()
             .changes(false),
@@ -52,17 +53,13 @@ wire! { Deserialize:
         /// Without it, both are searched.
         search_field: Option<SearchField>,
         search_operator: Option<SearchOperator>,
-        sort_by: Option<SortBy>,
-        sort_direction: Option<Direction>,
+        #[serde(flatten)]
+        arrangement: Arrangement,
     }
 
     enum SearchField { Email, Name }
 
     enum SearchOperator { Contains, #[serde(rename = "starts_with")] StartsWith, #[serde(rename = "ends_with")] EndsWith }
-
-    enum SortBy { CreatedAt, Email, Name }
-
-    enum Direction { Asc, Desc }
 
     struct Get {
         id: UserId,
@@ -125,22 +122,13 @@ fn list(call: &mut Call<'_>, input: List) -> Outcome<Users> {
         Some(SearchField::Name) => fits(&user.name.to_lowercase()),
         None => fits(user.email.as_str()) || fits(&user.name.to_lowercase()),
     })?;
-    match input.sort_by {
-        Some(SortBy::Email) => users.sort_by_cached_key(|user| user.email.to_string()),
-        Some(SortBy::Name) => users.sort_by_cached_key(|user| user.name.to_lowercase()),
-        Some(SortBy::CreatedAt) | None => users.sort_by_key(|user| user.created_at),
-    }
-    if matches!(input.sort_direction, Some(Direction::Desc)) {
-        users.reverse();
-    }
+    users.sort_by_key(|user| user.created_at);
+    let users = users.iter().map(|user| views::User::new(user, call.request.now)).collect();
+    let fields =
+        ["id", "name", "email", "emailVerified", "role", "banned", "twoFactorEnabled", "createdAt", "updatedAt"];
     let (offset, limit) = (input.offset.unwrap_or(0), input.limit.unwrap_or(100));
-    let (users, total) = views::page(users, Some(offset), Some(limit));
-    Ok(Users {
-        users: users.iter().map(|user| views::User::new(user, call.request.now)).collect(),
-        total,
-        limit,
-        offset,
-    })
+    let (users, total) = page(input.arrangement.apply(users, &fields)?, Some(offset), Some(limit));
+    Ok(Users { users, total, limit, offset })
 }
 
 fn get(call: &mut Call<'_>, input: Get) -> Outcome<views::User> {

@@ -6,8 +6,9 @@ use serde_json::Value;
 
 use super::call::Call;
 use super::endpoint::Access::Enrolled;
-use super::endpoint::{Endpoint, Nothing, nullable};
-use super::views::{self, SUCCESS, Success, wire};
+use super::endpoint::{Endpoint, nullable};
+use super::listing::{Arrangement, page};
+use super::views::{SUCCESS, Success, wire};
 use crate::account::api_keys::{self, Settings};
 use crate::credential::KEY_PREFIX;
 use crate::model::{ApiKey, KeyId, OrgId, Outcome, Permissions, Refusal, Secret, Time, UserId};
@@ -99,6 +100,10 @@ wire! { Deserialize:
     struct List {
         limit: Option<usize>,
         offset: Option<usize>,
+        /// Only the active organization is accepted.
+        organization_id: Option<OrgId>,
+        #[serde(flatten)]
+        arrangement: Arrangement,
     }
 }
 
@@ -124,6 +129,12 @@ wire! { Serialize:
         updated_at: Time,
         permissions: Option<Permissions>,
         metadata: Option<Value>,
+        // Better Auth's clients read null here as "no quota", and there is one configuration.
+        config_id: &'static str,
+        remaining: (),
+        refill_amount: (),
+        refill_interval: (),
+        last_refill_at: (),
     }
 
     struct KeyWithSecret {
@@ -144,9 +155,7 @@ fn create(call: &mut Call<'_>, input: Create) -> Outcome<KeyWithSecret> {
     if input.prefix.is_some_and(|prefix| prefix != KEY_PREFIX) {
         return Err(Refusal::invalid("prefix", format_args!("is always {KEY_PREFIX}")).into());
     }
-    if input.organization_id.is_some() && input.organization_id != actor.session.organization {
-        return Err(Refusal::invalid("organizationId", "must be the active organization").into());
-    }
+    check_active(call, input.organization_id.as_ref())?;
     let settings = Settings {
         name: input.name,
         enabled: None,
@@ -159,7 +168,7 @@ fn create(call: &mut Call<'_>, input: Create) -> Outcome<KeyWithSecret> {
 }
 
 fn list(call: &mut Call<'_>, input: List) -> Outcome<Keys> {
-    show_all(call, api_keys::list(&call.context, call.actor()?)?, input.offset, input.limit)
+    show_all(call, api_keys::list(&call.context, call.actor()?)?, &input)
 }
 
 fn get(call: &mut Call<'_>, input: Get) -> Outcome<Key> {
@@ -183,8 +192,8 @@ fn delete(call: &mut Call<'_>, input: Named) -> Outcome<Success> {
     api_keys::delete(&call.context, call.actor()?, &input.key_id).map(|()| SUCCESS)
 }
 
-fn list_for_owner(call: &mut Call<'_>, _: Nothing) -> Outcome<Keys> {
-    show_all(call, api_keys::list_for_owner(&call.context, call.actor()?)?, None, None)
+fn list_for_owner(call: &mut Call<'_>, input: List) -> Outcome<Keys> {
+    show_all(call, api_keys::list_for_owner(&call.context, call.actor()?)?, &input)
 }
 
 fn revoke_for_owner(call: &mut Call<'_>, input: Named) -> Outcome<Success> {
@@ -195,9 +204,19 @@ fn seconds(seconds: u32) -> Duration {
     Duration::from_secs(seconds.into())
 }
 
-fn show_all(call: &Call<'_>, keys: Vec<ApiKey>, offset: Option<usize>, limit: Option<usize>) -> Outcome<Keys> {
-    let (keys, total) = views::page(keys, offset, limit);
-    Ok(Keys { api_keys: keys.into_iter().map(|key| show(call, key)).collect::<Outcome<_>>()?, total })
+fn check_active(call: &Call<'_>, named: Option<&OrgId>) -> Result<(), Refusal> {
+    if named.is_some() && named != call.actor()?.session.organization.as_ref() {
+        return Err(Refusal::invalid("organizationId", "must be the active organization"));
+    }
+    Ok(())
+}
+
+fn show_all(call: &Call<'_>, keys: Vec<ApiKey>, input: &List) -> Outcome<Keys> {
+    check_active(call, input.organization_id.as_ref())?;
+    let keys = keys.into_iter().map(|key| show(call, key)).collect::<Outcome<_>>()?;
+    let fields = ["id", "name", "referenceId", "enabled", "lastRequest", "expiresAt", "createdAt", "updatedAt"];
+    let (api_keys, total) = page(input.arrangement.apply(keys, &fields)?, input.offset, input.limit);
+    Ok(Keys { api_keys, total })
 }
 
 fn show(call: &Call<'_>, key: ApiKey) -> Outcome<Key> {
@@ -220,5 +239,10 @@ fn show(call: &Call<'_>, key: ApiKey) -> Outcome<Key> {
         updated_at: key.updated_at,
         permissions: key.permissions,
         metadata: key.metadata,
+        config_id: "default",
+        remaining: (),
+        refill_amount: (),
+        refill_interval: (),
+        last_refill_at: (),
     })
 }

@@ -5,16 +5,22 @@ use std::collections::BTreeMap;
 use super::call::Call;
 use super::endpoint::Access::Enrolled;
 use super::endpoint::{Endpoint, Nothing};
+use super::listing::{Arrangement, page};
 use super::organizations::{Named, Which};
-use super::views::{self, Member, wire};
+use super::views::{Member, wire};
 use crate::account::members;
-use crate::model::{self, Code, OrgId, Outcome, Permissions, Refusal};
+use crate::model::{self, Code, OrgId, Outcome, Permissions, Refusal, UserId};
 
 pub(super) fn endpoints() -> Vec<Endpoint> {
     vec![
         Endpoint::get("organization/list-members", Enrolled, list, "List an organization's members"),
         Endpoint::get("organization/get-active-member", Enrolled, get_active, "One's own membership"),
-        Endpoint::get("organization/get-active-member-role", Enrolled, get_role, "One's own role"),
+        Endpoint::get(
+            "organization/get-active-member-role",
+            Enrolled,
+            get_role,
+            "One's own role, or a fellow member's",
+        ),
         Endpoint::get("organization/list-roles", Enrolled, list_roles, "The configured roles and namespaces"),
         Endpoint::post(
             "organization/has-permission",
@@ -43,6 +49,15 @@ wire! { Deserialize:
         organization_slug: Option<String>,
         limit: Option<usize>,
         offset: Option<usize>,
+        #[serde(flatten)]
+        arrangement: Arrangement,
+    }
+
+    struct RoleOf {
+        organization_id: Option<OrgId>,
+        organization_slug: Option<String>,
+        /// A fellow member. The default is the caller.
+        user_id: Option<UserId>,
     }
 
     struct HasPermission {
@@ -110,16 +125,21 @@ pub(super) fn own(call: &Call<'_>, named: Option<&OrgId>) -> Outcome<model::Memb
 fn list(call: &mut Call<'_>, input: List) -> Outcome<Members> {
     let viewer = own(call, Which::new(input.organization_id, input.organization_slug).id(call)?.as_ref())?;
     let all = members::list(&mut call.context.store().view(), &viewer.organization_id)?;
-    let (members, total) = views::page(all, input.offset, input.limit);
-    Ok(Members { members: members.into_iter().map(Into::into).collect(), total })
+    let all = all.into_iter().map(Member::from).collect();
+    let (members, total) =
+        page(input.arrangement.apply(all, &["id", "userId", "role", "createdAt"])?, input.offset, input.limit);
+    Ok(Members { members, total })
 }
 
 fn get_active(call: &mut Call<'_>, _: Nothing) -> Outcome<Member> {
     Ok((own(call, None)?, call.actor()?.user.clone()).into())
 }
 
-fn get_role(call: &mut Call<'_>, which: Which) -> Outcome<ActiveRole> {
-    Ok(ActiveRole { role: own(call, which.id(call)?.as_ref())?.role })
+fn get_role(call: &mut Call<'_>, input: RoleOf) -> Outcome<ActiveRole> {
+    let viewer = own(call, Which::new(input.organization_id, input.organization_slug).id(call)?.as_ref())?;
+    let user = input.user_id.unwrap_or(viewer.user_id);
+    let member = call.context.store().view().member(&viewer.organization_id, &user)?;
+    Ok(ActiveRole { role: member.ok_or(Code::MemberNotFound)?.role })
 }
 
 fn list_roles(call: &mut Call<'_>, which: Which) -> Outcome<Roles> {

@@ -5,6 +5,7 @@ mod api_keys;
 mod call;
 mod endpoint;
 mod invitations;
+mod listing;
 mod members;
 mod openapi;
 mod organizations;

@@ -98,7 +98,7 @@ fn create(call: &mut Call<'_>, input: Create) -> Outcome<FullOrganization> {
     let (actor, activate) = (call.actor()?, input.keep_current_active_organization != Some(true));
     let (organization, owner) = organizations::create(&call.context, actor, &details, activate)?;
     Ok(FullOrganization {
-        organization: organization.into(),
+        organization: Organization::just_written(organization),
         members: vec![(owner, actor.user.clone()).into()],
         invitations: Vec::new(),
     })
@@ -134,13 +134,9 @@ fn set_active(call: &mut Call<'_>, input: SetActive) -> Outcome<Option<Organizat
 
 fn update(call: &mut Call<'_>, input: Update) -> Outcome<Organization> {
     let Changes { name, slug, logo, metadata } = input.data;
-    Ok(organizations::update(
-        &call.context,
-        call.actor()?,
-        input.organization_id.as_ref(),
-        &Details { name, slug, logo, metadata },
-    )?
-    .into())
+    let details = Details { name, slug, logo, metadata };
+    organizations::update(&call.context, call.actor()?, input.organization_id.as_ref(), &details)
+        .map(Organization::just_written)
 }
 
 fn delete(call: &mut Call<'_>, input: Named) -> Outcome<Organization> {

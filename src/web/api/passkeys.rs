@@ -1,6 +1,6 @@
 //! Passkeys.
 
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, json};
 
 use super::call::Call;
 use super::endpoint::Access::{Anyone, Enrolled};
@@ -31,6 +31,13 @@ pub(super) fn endpoints() -> Vec<Endpoint> {
 }
 
 wire! { Deserialize:
+    struct RegisterOptions {
+        authenticator_attachment: Option<Attachment>,
+    }
+
+    #[derive(serde::Serialize)]
+    enum Attachment { Platform, #[serde(rename = "cross-platform")] CrossPlatform }
+
     struct Register {
         #[schemars(with = "Map<String, Value>")]
         response: Attestation,
@@ -102,8 +109,12 @@ fn pose(call: &mut Call<'_>, (options, state): Challenge) -> Value {
     options
 }
 
-fn register_options(call: &mut Call<'_>, _: Nothing) -> Outcome<Value> {
-    passkeys::start_registration(&call.context, call.actor()?).map(|challenge| pose(call, challenge))
+fn register_options(call: &mut Call<'_>, input: RegisterOptions) -> Outcome<Value> {
+    let (mut options, state) = passkeys::start_registration(&call.context, call.actor()?)?;
+    if let Some(attachment) = input.authenticator_attachment {
+        options["authenticatorSelection"]["authenticatorAttachment"] = json!(attachment);
+    }
+    Ok(pose(call, (options, state)))
 }
 
 fn register(call: &mut Call<'_>, input: Register) -> Outcome<Passkey> {

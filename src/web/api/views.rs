@@ -51,6 +51,7 @@ wire! { Serialize:
         name: String,
         slug: String,
         logo: Option<String>,
+        /// As in Better Auth, an object from `create` and `update`, and JSON text from the other calls.
         metadata: Option<Value>,
         created_at: Time,
     }
@@ -150,9 +151,18 @@ impl Session {
     }
 }
 
-impl From<model::Organization> for Organization {
-    fn from(model::Organization { id, name, slug, logo, metadata, created_at }: model::Organization) -> Self {
+impl Organization {
+    pub fn just_written(
+        model::Organization { id, name, slug, logo, metadata, created_at }: model::Organization,
+    ) -> Self {
         Self { id, name, slug, logo, metadata, created_at }
+    }
+}
+
+impl From<model::Organization> for Organization {
+    fn from(mut organization: model::Organization) -> Self {
+        organization.metadata = organization.metadata.map(|metadata| metadata.to_string().into());
+        Self::just_written(organization)
     }
 }
 
@@ -174,10 +184,4 @@ impl SessionAndUser {
     pub fn new(actor: &Actor, now: Time) -> Self {
         Self { session: (&actor.session).into(), user: User::new(&actor.user, now) }
     }
-}
-
-/// One page of `items`, and how many there are in all.
-pub fn page<T>(items: Vec<T>, offset: Option<usize>, limit: Option<usize>) -> (Vec<T>, usize) {
-    let total = items.len();
-    (items.into_iter().skip(offset.unwrap_or(0)).take(limit.unwrap_or(usize::MAX)).collect(), total)
 }

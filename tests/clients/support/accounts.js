@@ -55,3 +55,24 @@ export async function newOwner(gateway, options = {}) {
   if (pincode) await owner.browser.api("wallet/pincode/enable", { pincode });
   return { ...owner, organization, pin: pincode };
 }
+
+/** An enrolled, signed-in user who joined `owner`'s organization by invitation. Their wallet is empty. */
+export async function newMember(gateway, owner, role = "member") {
+  const user = { email: `${unique()}@example.test`, password: newPassword(), name: "Test Member" };
+  const { id } = await owner.browser.api("organization/invite-member", { email: user.email, role }, pin(owner.pin));
+  await gateway.browser().api("sign-up/email", { ...user, invitationId: id });
+  const enrolled = await enrol(gateway, user);
+  const { member } = await enrolled.browser.api("organization/accept-invitation", { invitationId: id });
+  return { ...enrolled, member, organization: owner.organization };
+}
+
+/** Registers a software passkey for the browser's user, and returns its record. */
+export async function addPasskey(browser, passkey, name) {
+  const response = passkey.create(await browser.api("passkey/generate-register-options"));
+  return browser.api("passkey/verify-registration", { response, name });
+}
+
+/** The passkey's response to a new sign-in challenge for this browser. */
+export async function answerChallenge(browser, passkey) {
+  return { response: passkey.get(await browser.api("passkey/generate-authenticate-options")) };
+}

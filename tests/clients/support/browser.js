@@ -51,9 +51,14 @@ export class Browser {
     return this.request("POST", path, json, headers);
   }
 
-  /** Calls the account API, with POST if there is a body, and returns the answer of a success. */
+  /** Calls the account API, with POST if there is a body. */
+  call(path, json, headers) {
+    return this.request(json === undefined ? "GET" : "POST", `/api/auth/${path}`, json, headers);
+  }
+
+  /** As `call`, and returns the body of an answer that must be a success. */
   async api(path, json, headers) {
-    return ok(await this.request(json === undefined ? "GET" : "POST", `/api/auth/${path}`, json, headers), path);
+    return ok(await this.call(path, json, headers), path);
   }
 
   /** Another client that holds the same cookies, as a thief would. */

@@ -1,7 +1,18 @@
 // What the Node tests share. Import from here.
 
-export { addUser, enrol, newOwner, newPassword, pin, signIn } from "./accounts.js";
+export {
+  addPasskey,
+  addUser,
+  answerChallenge,
+  enrol,
+  newMember,
+  newOwner,
+  newPassword,
+  pin,
+  signIn,
+} from "./accounts.js";
 export { Browser, ok } from "./browser.js";
+export { endpoints, refused } from "./expect.js";
 export { binary, Gateway, startGateway } from "./gateway.js";
 export { freePort, until } from "./net.js";
 export { SoftwarePasskey } from "./passkey.js";

@@ -1,0 +1,132 @@
+import assert from "node:assert/strict";
+import { after, before, test } from "node:test";
+import { startReference } from "./accounts/reference.js";
+import { walk } from "./accounts/walk.js";
+import { authClient, data, fails } from "./support/better-auth.js";
+import { Browser, endpoints, newMember, newOwner, pin, startGateway, Totp } from "./support/index.js";
+import { startMailServer } from "./support/mail.js";
+
+/** Fields of Better Auth's answers that the gateway leaves out, as docs/account-api.md says. */
+const LEFT_OUT = new Set(["hints"]);
+
+let gateway;
+let mail;
+let reference;
+const [ours, theirs] = [[], []];
+
+before(async () => {
+  gateway = await startGateway(async (created) => {
+    mail = await startMailServer(created);
+    return { mail: mail.config, accounts: { sign_up: "open" }, two_factor: { required: false } };
+  });
+  reference = await startReference(gateway);
+});
+after(() => Promise.all([gateway.close(), mail.close(), reference.close()]));
+
+/** `browser.fetch`, adding each answer to `answers`. */
+function recording(browser, answers) {
+  return async (url, init) => {
+    const response = await browser.fetch(url, init);
+    const path = new URL(url).pathname.replace("/api/auth/", "").replace(/^(reset-password)\/.+/, "$1/{token}");
+    const text = await response.clone().text();
+    answers.push({ path, status: response.status, body: text ? JSON.parse(text) : null });
+    return response;
+  };
+}
+
+function visitors(server, answers) {
+  const browser = () => new Browser(server, { origin: server.url });
+  return {
+    url: server.url,
+    client(own = browser()) {
+      return authClient(own, recording(own, answers));
+    },
+    open: async (link) => new URL((await recording(browser(), answers)(link)).headers.get("location")),
+  };
+}
+
+/** Where `actual` lacks a field of `expected`, or has another type there. Null stands for any type. */
+function differences(expected, actual, at) {
+  if (actual === undefined) return LEFT_OUT.has(at.split(".").pop()) ? [] : [`${at} is missing`];
+  if (expected === null || actual === null) return [];
+  const [wanted, found] = [expected, actual].map((value) => (Array.isArray(value) ? "array" : typeof value));
+  if (wanted !== found) return [`${at} is ${found}, not ${wanted}`];
+  if (wanted === "array") return expected.length > 0 ? differences(expected[0], actual[0], `${at}[]`) : [];
+  if (wanted !== "object") return [];
+  return Object.entries(expected).flatMap(([name, value]) => differences(value, actual[name], `${at}.${name}`));
+}
+
+test("the Better Auth client works unchanged against the gateway", () =>
+  walk({
+    ...visitors(gateway, ours),
+    resetLink: async (email) => (await mail.next(email, /Reset/)).link,
+    makeAdmin: (email) => gateway.cli(["user", "set-role", email, "admin"]),
+    verifyAddress: (email) => gateway.cli(["user", "verify-email", email]),
+  }));
+
+test("each answer has the status and the fields of the real Better Auth server's", async () => {
+  await walk({ ...reference, ...visitors(reference, theirs) });
+  const outline = (answers) => answers.map(({ path, status }) => `${path} ${status}`);
+  assert.deepEqual(outline(ours), outline(theirs));
+  const found = theirs.flatMap(({ path, body }, index) => differences(body, ours[index].body, path));
+  assert.deepEqual([...new Set(found)], []);
+});
+
+test("the same client reaches the gateway's additions", async () => {
+  const owner = await newOwner(gateway, { admin: true, pin: null });
+  const client = visitors(gateway, ours).client(owner.browser);
+  const { wallet, twoFactor, organization, admin, apiKey } = client;
+  const post = { method: "POST" };
+  const confirmed = (code) => ({ ...post, headers: pin(code) });
+
+  await data(wallet.pincode.enable({ pincode: "111222" }));
+  const walletVerification = { verificationType: "PINCODE", secretVerificationCode: "111222" };
+  await data(wallet.pincode.update({ newPincode: "333444", walletVerification }));
+  const member = await newMember(gateway, { ...owner, pin: "333444" });
+  const totp = new Totp((await data(wallet.twoFactor.enable({}, confirmed("333444")))).totpURI);
+  await data(wallet.twoFactor.verifyTotp({ code: await totp.next() }));
+  const { secretCodes } = await data(wallet.secretCodes.generate({}, confirmed("333444")));
+  assert.equal(new Set(secretCodes).size, 16);
+  await data(wallet.secretCodes.confirm({ stored: true }));
+  const { user } = await data(client.getSession());
+  assert.deepEqual([user.pincodeEnabled, user.walletTwoFactorEnabled, user.secretCodesConfirmed], [true, true, true]);
+
+  const key = await data(apiKey.create({ permissions: { token: ["read"] } }));
+  assert.notEqual((await data(apiKey.rotate({ keyId: key.id, overlap: 60 }))).key, key.key);
+  assert.equal((await data(organization.listApiKeys())).total, 1);
+  await data(organization.revokeApiKey({ keyId: key.id }));
+  assert.deepEqual((await data(organization.listRoles())).namespaces, ["token"]);
+  await data(organization.finishDeployment({}, post));
+
+  await data(admin.resetTwoFactor({ userId: member.id }));
+  await fails(admin.resetWallet({ userId: member.id }), 403, "WALLET_VERIFICATION_REQUIRED");
+  await data(admin.resetWallet({ userId: member.id }, confirmed("333444")));
+  await data(wallet.twoFactor.disable({}, confirmed("333444")));
+  await data(wallet.pincode.disable({}, confirmed("333444")));
+  assert.deepEqual((await data(wallet.status())).factors, ["SECRET_CODES"]);
+
+  await data(client.reauthenticate({ password: owner.password }));
+  for (const code of owner.backupCodes.splice(0, 2))
+    await data(twoFactor.verifyBackupCode({ code, trustDevice: true }));
+  const devices = await data(twoFactor.listTrustedDevices());
+  await data(twoFactor.revokeTrustedDevice({ id: devices[0].id }));
+  assert.deepEqual(await data(twoFactor.listTrustedDevices()), [devices[1]]);
+  await data(twoFactor.revokeTrustedDevices({}, post));
+  assert.deepEqual(await data(twoFactor.listTrustedDevices()), []);
+
+  await data(client.sendVerificationEmail({ email: owner.email }));
+  const token = new URL((await mail.next(owner.email, /Verify/)).link).searchParams.get("token");
+  await data(client.verifyEmail({ query: { token } }));
+  assert.equal((await data(client.getSession())).user.emailVerified, true);
+  assert.equal((await data(client.jwks())).keys[0].alg, "ES256");
+  assert.equal((await data(client.openApi.generateSchema())).openapi, "3.1.0");
+});
+
+test("the tests above saw every endpoint succeed", async () => {
+  const succeeded = new Set(ours.filter(({ status }) => status < 400).map(({ path }) => path));
+  const all = (await endpoints(gateway)).map(({ path }) => path);
+  assert.deepEqual(
+    all.filter((path) => !succeeded.has(path)),
+    [],
+  );
+});
