@@ -7,24 +7,32 @@ use http::{HeaderName, HeaderValue, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 
-use super::{Reply, Request};
+use super::{Reply, Request, pages};
 use crate::config::Pages;
 use crate::model::{Code, Refusal};
 use crate::policy::origin::is_navigation;
 use crate::policy::rate::Quota;
 use crate::policy::routes::{Protocol, is_safe};
 
-/// A navigation goes to the step that is missing; every other request gets JSON. `invited` says
-/// that someone without an organization has an invitation waiting.
+/// A navigation goes to the step that is missing, or gets an error page; every other request gets
+/// JSON. `invited` says that someone without an organization has an invitation waiting.
 pub fn render(request: &Request<'_>, refusal: Refusal, protocol: Protocol, invited: bool) -> Reply {
+    let navigates = is_navigation(request.method, request.headers);
     match step(&request.config.pages, refusal.code, invited) {
-        Some(page) if is_navigation(request.method, request.headers) => {
+        Some(page) if navigates => {
             let mut reply = super::redirect(&returning(page, request.target));
             if !is_safe(request.method) {
                 *reply.status_mut() = StatusCode::SEE_OTHER;
             }
             reply
         }
+        None if navigates => match pages::error::render(request, &refusal) {
+            Ok(mut reply) => {
+                reply.headers_mut().extend(refusal.retry_after.map(|wait| (RETRY_AFTER, whole_seconds(wait).into())));
+                reply
+            }
+            Err(_) => json(refusal, None, protocol),
+        },
         page => json(refusal, page, protocol),
     }
 }
@@ -61,10 +69,13 @@ pub fn step(pages: &Pages, code: Code, invited: bool) -> Option<&str> {
 
 /// `page`, told to come back to the very bytes of `target`.
 pub fn returning(page: &str, target: &str) -> String {
-    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
     // A browser would read `//host` as another site.
-    let target = format!("/{}", target.trim_start_matches(['/', '\\']));
-    format!("{page}{}redirectTo={}", if page.contains('?') { '&' } else { '?' }, utf8_percent_encode(&target, RESERVED))
+    with_parameter(page, "redirectTo", &format!("/{}", target.trim_start_matches(['/', '\\'])))
+}
+
+pub fn with_parameter(page: &str, name: &str, value: &str) -> String {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+    format!("{page}{}{name}={}", if page.contains('?') { '&' } else { '?' }, utf8_percent_encode(value, RESERVED))
 }
 
 pub fn status(code: Code) -> StatusCode {
@@ -80,6 +91,6 @@ pub fn quota_headers(quota: Quota) -> [(HeaderName, HeaderValue); 3] {
 }
 
 /// Rounded up, so that a client which waits that long is not early.
-fn whole_seconds(wait: Duration) -> u64 {
+pub fn whole_seconds(wait: Duration) -> u64 {
     wait.as_secs() + u64::from(wait.subsec_nanos() > 0)
 }

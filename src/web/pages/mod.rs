@@ -1,10 +1,55 @@
-//! The pages under `/auth/`.
+//! The pages under `/auth/`. They only read: every change goes from their scripts to the account
+//! API, as it would from any other client.
 
-use super::{Reply, Request};
+mod assets;
+pub mod error;
+mod frame;
+mod joining;
+mod security;
+mod settings;
+mod signing_in;
+mod theme;
+mod visit;
+
+use http::header::ALLOW;
+use http::{HeaderValue, Method};
+
+use self::visit::{Page, Stop, Visit};
+use super::{Reply, Request, refusal};
 use crate::gateway::Gateway;
 use crate::model::{Code, Outcome};
+use crate::policy::routes::Protocol;
 
 /// Blocks.
-pub fn handle(_: &Gateway, _: &Request<'_>) -> Outcome<Reply> {
-    Err(Code::NoRoute.into())
+pub fn handle(gateway: &Gateway, request: &Request<'_>) -> Outcome<Reply> {
+    if !matches!(*request.method, Method::GET | Method::HEAD) {
+        let mut reply = refusal::render(request, Code::MethodNotAllowed.into(), Protocol::Rest, false);
+        reply.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+        return Ok(reply);
+    }
+    let name = request.path.strip_prefix("/auth").ok_or(Code::NoRoute)?.trim_matches('/');
+    if let Some(asset) = assets::find(&request.config.pages, name) {
+        return Ok(asset);
+    }
+    let page: fn(&Visit<'_>) -> Page = match name {
+        "sign-in" => signing_in::sign_in,
+        "sign-up" => signing_in::sign_up,
+        "sign-out" => signing_in::sign_out,
+        "forgot-password" => signing_in::forgot_password,
+        "reset-password" => signing_in::reset_password,
+        "two-factor-setup" => security::two_factor_setup,
+        "wallet-setup" => security::wallet_setup,
+        "onboarding" => joining::onboarding,
+        "invitation" => joining::invitation,
+        "" | "account" => settings::account,
+        "api-keys" => settings::api_keys,
+        "members" => settings::members,
+        "users" => settings::users,
+        _ => return Err(Code::NoRoute.into()),
+    };
+    match page(&Visit::new(gateway, request)?) {
+        Ok(reply) => Ok(reply),
+        Err(Stop::Elsewhere(location)) => Ok(super::redirect(&location)),
+        Err(Stop::Failed(failure)) => Err(failure),
+    }
 }

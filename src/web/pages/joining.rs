@@ -1,0 +1,145 @@
+//! Creating, choosing or joining an organization. Each leads on to the wallet's set-up.
+
+use askama::Template;
+
+use super::frame::Frame;
+use super::visit::{Page, Stop, Visit};
+use crate::account::{Actor, invitations, organizations};
+use crate::credential::keyring::Use;
+use crate::gate::{Caller, check_two_factor, may_create_organization};
+use crate::model::{Code, Invitation, InvitationStatus, Organization, Outcome, Secret};
+use crate::store::records::INVITATION_BY_LINK;
+use crate::web::refusal::with_parameter;
+
+const WALLET_SETUP: &str = "/auth/wallet-setup";
+
+#[derive(Template)]
+#[template(path = "onboarding.html")]
+struct Onboarding<'a> {
+    frame: Frame<'a>,
+    /// Those they belong to already, though none is active.
+    organizations: Vec<Organization>,
+    may_create: bool,
+    invited: bool,
+    invitation_page: String,
+}
+
+#[derive(Template)]
+#[template(path = "invitation.html")]
+struct Invitations<'a> {
+    frame: Frame<'a>,
+    offers: Vec<Offer>,
+    invitation_page: String,
+    onboarding: String,
+}
+
+/// An invitation, to someone who must first sign in as its addressee.
+#[derive(Template)]
+#[template(path = "invitation-welcome.html")]
+struct Welcome<'a> {
+    frame: Frame<'a>,
+    offer: Offer,
+    sign_up: String,
+}
+
+struct Offer {
+    id: Secret,
+    organization: String,
+    invitation: Invitation,
+}
+
+pub fn onboarding(visit: &Visit<'_>) -> Page {
+    let config = visit.config;
+    visit.unless_handed_over("/auth/onboarding", &config.pages.onboarding)?;
+    let caller = visit.onboarding()?;
+    if caller.member.is_some() {
+        return visit.onward();
+    }
+    let actor = Actor { user: caller.user.clone(), session: caller.session().ok_or(Code::Unauthorized)?.clone() };
+    let may_choose = check_two_factor(caller, config).is_ok();
+    let may_create = may_create_organization(&caller.user, config);
+    let title = if may_create { "Set up your organization" } else { "Join an organization" };
+    visit.show(&Onboarding {
+        frame: Frame { destination: &visit.link(WALLET_SETUP), ..visit.frame(title) },
+        organizations: if may_choose { organizations::list(&visit.context, &actor)? } else { Vec::new() },
+        may_create,
+        invited: !invitations::for_user(&visit.context, &caller.user)?.is_empty(),
+        invitation_page: visit.link(&config.pages.invitation),
+    })
+}
+
+pub fn invitation(visit: &Visit<'_>) -> Page {
+    let pages = &visit.config.pages;
+    visit.unless_handed_over("/auth/invitation", &pages.invitation)?;
+    let offers = match visit.parameter("id") {
+        None => waiting(visit, visit.enrolled()?)?,
+        Some(id) => {
+            let Some(invitation) = open_invitation(visit, &id)? else {
+                return if has_accepted(visit, &id)? { visit.onward() } else { invitation_is_over(visit) };
+            };
+            let offer = Offer::new(visit, id.into(), invitation)?;
+            if visit.caller.as_ref().is_none_or(|caller| caller.user.email != offer.invitation.email) {
+                return welcome(visit, offer);
+            }
+            visit.enrolled()?;
+            vec![offer]
+        }
+    };
+    visit.show(&Invitations {
+        frame: Frame { destination: &visit.link(WALLET_SETUP), ..visit.frame("You are invited") },
+        offers,
+        invitation_page: visit.link(&pages.invitation),
+        onboarding: visit.link(&pages.onboarding),
+    })
+}
+
+pub fn open_invitation(visit: &Visit<'_>, id: &str) -> Outcome<Option<Invitation>> {
+    match invitations::by_link(&visit.context, &mut visit.context.store().view(), &Secret::from(id)) {
+        Err(failure) if failure.code() == Code::InvitationNotFound => Ok(None),
+        found => found.map(Some),
+    }
+}
+
+pub fn invitation_is_over(visit: &Visit<'_>) -> Page {
+    let text = "It has expired, was withdrawn or was already used. Ask whoever invited you for a new one.";
+    visit.notice("This invitation no longer works", text, "Continue", &visit.destination)
+}
+
+/// The invitations that can be shown without their link. There may be others.
+fn waiting(visit: &Visit<'_>, caller: &Caller) -> Result<Vec<Offer>, Stop> {
+    if caller.member.is_some() {
+        return Err(Stop::Elsewhere(visit.destination.clone()));
+    }
+    if !visit.gateway.gate.is_invited(&caller.user.email, visit.request.now)? {
+        return Err(Stop::Elsewhere(visit.link(&visit.config.pages.onboarding)));
+    }
+    let shown = invitations::for_user(&visit.context, &caller.user)?;
+    let offers = shown.into_iter().filter_map(|shown| Some(Offer::new(visit, shown.link?, shown.invitation)));
+    Ok(offers.collect::<Outcome<_>>()?)
+}
+
+fn welcome(visit: &Visit<'_>, offer: Offer) -> Page {
+    // Someone else who is signed in here signs out, and then sees this page again.
+    let sign_in = match visit.caller {
+        Some(_) => visit.detour("/auth/sign-out"),
+        None => visit.detour(&visit.config.pages.sign_in),
+    };
+    let frame = Frame { sign_in: &sign_in, ..visit.frame("You are invited") };
+    let sign_up = visit.link(&with_parameter("/auth/sign-up", "id", offer.id.expose()));
+    visit.show(&Welcome { frame, offer, sign_up })
+}
+
+fn has_accepted(visit: &Visit<'_>, id: &str) -> anyhow::Result<bool> {
+    let Some(caller) = &visit.caller else { return Ok(false) };
+    let digest = visit.context.keys().lookup(Use::Invitation, id);
+    let invitation = visit.context.store().view().find(INVITATION_BY_LINK, digest)?;
+    Ok(invitation.is_some_and(|it| it.status == InvitationStatus::Accepted && it.email == caller.user.email))
+}
+
+impl Offer {
+    fn new(visit: &Visit<'_>, id: Secret, invitation: Invitation) -> Outcome<Self> {
+        let organization: Organization =
+            visit.context.store().view().get(&invitation.organization_id)?.ok_or(Code::InvitationNotFound)?;
+        Ok(Self { id, organization: organization.name, invitation })
+    }
+}

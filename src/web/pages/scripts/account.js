@@ -1,0 +1,124 @@
+// The account page: the profile, the password, two-factor authentication and passkeys.
+
+import "./account-organizations.js";
+import "./account-wallet.js";
+import { reloadDevices } from "./account-devices.js";
+import { get, post } from "./api.js";
+import { ask, confirmThen } from "./dialogs.js";
+import { find, leave } from "./dom.js";
+import { formNamed } from "./forms.js";
+import { day, panel } from "./lists.js";
+import { registerPasskey } from "./passkeys.js";
+import { showCodes } from "./secrets.js";
+
+const facts = find("#facts", HTMLElement).dataset;
+const required = facts.twoFactorRequired === "true";
+
+panel("profile", {
+  async rows() {
+    const { user } = (await get("get-session")) ?? (await leave(location.href));
+    const on = user.twoFactorEnabled;
+    return [
+      { title: "Name", details: [user.name], actions: { Change: () => rename(user.name) } },
+      {
+        title: "E-mail address",
+        details: [user.email],
+        badges: { Verified: user.emailVerified && "good" },
+        actions: { Verify: !user.emailVerified && facts.mail === "true" && verifyEmail },
+      },
+      { title: "Password", actions: { Change: changePassword } },
+      {
+        title: "Two-factor authentication",
+        details: ["A code from your authenticator app when you sign in."],
+        badges: on ? { On: "good" } : { Off: "plain" },
+        actions: on
+          ? { "New backup codes": replaceBackupCodes, [required ? "Replace" : "Turn off"]: turnOffTwoFactor }
+          : { "Set up": () => leave(facts.twoFactorSetup) },
+      },
+    ];
+  },
+});
+
+panel("passkeys", {
+  empty: "You have no passkeys.",
+  async rows() {
+    /** @type {{ id: string, name: string | null, createdAt: string, backedUp: boolean }[]} */
+    const passkeys = await get("passkey/list-user-passkeys");
+    return passkeys.map(({ id, name, createdAt, backedUp }) => ({
+      title: name ?? "Passkey",
+      details: [`Added ${day(createdAt)}`, backedUp && "Synced between devices"],
+      actions: { Rename: () => renamePasskey(id, name ?? ""), Remove: () => removePasskey(id, name ?? "This passkey") },
+    }));
+  },
+  async action() {
+    await ask("naming", { title: "Name the new passkey", action: "Continue" }, ({ name }) => registerPasskey(name));
+    return "The passkey was added.";
+  },
+});
+
+/** @param {string} name */
+async function rename(name) {
+  await ask("naming", { title: "Change your name", action: "Save", values: { name } }, (to) => post("update-user", to));
+  return "Your name was changed.";
+}
+
+async function verifyEmail() {
+  await post("send-verification-email", { callbackURL: "/auth/account" });
+  return "A link is on its way. Open it in this browser.";
+}
+
+async function changePassword() {
+  await ask("change-password", {}, ({ currentPassword, newPassword, others }) =>
+    post("change-password", { currentPassword, newPassword, revokeOtherSessions: others === "on" }),
+  );
+  reloadDevices();
+  return "Your password was changed.";
+}
+
+async function replaceBackupCodes() {
+  const wording = {
+    title: "Make new backup codes",
+    text: "Your present backup codes stop working.",
+    action: "Continue",
+  };
+  const { backupCodes } = await ask("with-password", wording, (proof) =>
+    post("two-factor/generate-backup-codes", proof),
+  );
+  showCodes(formNamed("store"), backupCodes, "backup-codes");
+  const text = "Each signs you in once if you lose your authenticator. They are not shown again.";
+  await ask("store", { title: "Store your backup codes", text }, () => {});
+  return "Your backup codes were replaced.";
+}
+
+async function turnOffTwoFactor() {
+  const [title, next] = required
+    ? ["Replace your authenticator", "You set up the new one next."]
+    : ["Turn off two-factor authentication", "Your password alone will sign you in."];
+  const text = `Your present authenticator and backup codes stop working. ${next}`;
+  await ask("with-password", { title, text, action: "Continue", danger: true }, (proof) =>
+    post("two-factor/disable", proof),
+  );
+  if (required) await leave(facts.twoFactorSetup);
+  reloadDevices();
+  return "Two-factor authentication is off.";
+}
+
+/**
+ * @param {string} id
+ * @param {string} name
+ */
+async function renamePasskey(id, name) {
+  const wording = { title: "Rename the passkey", action: "Save", values: { name } };
+  await ask("naming", wording, (to) => post("passkey/update-passkey", { id, ...to }));
+  return "The passkey was renamed.";
+}
+
+/**
+ * @param {string} id
+ * @param {string} name
+ */
+async function removePasskey(id, name) {
+  const text = `${name} will no longer sign you in.`;
+  await confirmThen("Remove this passkey?", text, "Remove", () => post("passkey/delete-passkey", { id }));
+  return "The passkey was removed.";
+}

@@ -1,0 +1,47 @@
+//! The two set-ups that a new operator goes through: account 2FA, and the wallet.
+
+use askama::Template;
+
+use super::frame::Frame;
+use super::signing_in::offers_passkeys;
+use super::visit::{Page, Visit};
+use crate::gate::may_defer_two_factor;
+
+#[derive(Template)]
+#[template(path = "two-factor-setup.html")]
+struct TwoFactorSetup<'a> {
+    frame: Frame<'a>,
+    required: bool,
+    /// The onboarding page, where split onboarding lets it come first.
+    onboarding: Option<String>,
+}
+
+#[derive(Template)]
+#[template(path = "wallet-setup.html")]
+struct WalletSetup<'a> {
+    frame: Frame<'a>,
+    passkeys: bool,
+}
+
+pub fn two_factor_setup(visit: &Visit<'_>) -> Page {
+    let config = visit.config;
+    visit.unless_handed_over("/auth/two-factor-setup", &config.pages.two_factor_setup)?;
+    let caller = visit.signed_in()?;
+    if caller.user.totp().is_some() {
+        return visit.onward();
+    }
+    let may_found = caller.member.is_none() && may_defer_two_factor(caller, config, visit.request.now);
+    visit.show(&TwoFactorSetup {
+        frame: visit.frame("Set up two-factor authentication"),
+        required: config.two_factor.required,
+        onboarding: may_found.then(|| visit.link(&config.pages.onboarding)),
+    })
+}
+
+pub fn wallet_setup(visit: &Visit<'_>) -> Page {
+    let caller = visit.onboarding()?;
+    if visit.context.store().view().wallet(&caller.user.id)?.is_claimed() {
+        return visit.onward();
+    }
+    visit.show(&WalletSetup { frame: visit.frame("Set up your wallet"), passkeys: offers_passkeys(visit.config) })
+}

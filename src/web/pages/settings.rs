@@ -1,0 +1,131 @@
+//! The settings pages. What they offer follows the visitor's roles; the account API enforces them.
+
+use askama::Template;
+
+use super::frame::Frame;
+use super::signing_in::offers_passkeys;
+use super::visit::{Page, Stop, Visit};
+use crate::account::users;
+use crate::gate::{Caller, may_create_organization};
+use crate::model::{Action, Code, Member, Organization, Permissions};
+
+/// What the navigation needs to know.
+struct Viewer<'a> {
+    caller: &'a Caller,
+    organization: Option<String>,
+    manages: bool,
+}
+
+#[derive(Template)]
+#[template(path = "account.html")]
+struct Account<'a> {
+    frame: Frame<'a>,
+    viewer: Viewer<'a>,
+    passkeys: bool,
+    fresh: bool,
+    sends_mail: bool,
+    may_create: bool,
+    two_factor_required: bool,
+    two_factor_setup: String,
+}
+
+#[derive(Template)]
+#[template(path = "api-keys.html")]
+struct ApiKeys<'a> {
+    frame: Frame<'a>,
+    viewer: Viewer<'a>,
+    passkeys: bool,
+    scopes: Vec<Scope<'a>>,
+    owner: bool,
+}
+
+/// A row of the permission picker, with what the creator's role allows there.
+struct Scope<'a> {
+    namespace: &'a str,
+    read: bool,
+    write: bool,
+}
+
+#[derive(Template)]
+#[template(path = "members.html")]
+struct Members<'a> {
+    frame: Frame<'a>,
+    viewer: Viewer<'a>,
+    passkeys: bool,
+    /// Those that the viewer may grant, the weakest first.
+    roles: Vec<&'a str>,
+    sends_mail: bool,
+}
+
+#[derive(Template)]
+#[template(path = "users.html")]
+struct Users<'a> {
+    frame: Frame<'a>,
+    viewer: Viewer<'a>,
+    passkeys: bool,
+}
+
+pub fn account(visit: &Visit<'_>) -> Page {
+    let (config, viewer) = (visit.config, Viewer::new(visit)?);
+    visit.show(&Account {
+        frame: visit.frame("Account"),
+        passkeys: offers_passkeys(config),
+        fresh: viewer.caller.session().is_some_and(|session| config.session.is_fresh(session, visit.request.now)),
+        sends_mail: config.mail.is_some(),
+        may_create: may_create_organization(&viewer.caller.user, config),
+        two_factor_required: config.two_factor.required,
+        two_factor_setup: visit.detour(&config.pages.two_factor_setup),
+        viewer,
+    })
+}
+
+pub fn api_keys(visit: &Visit<'_>) -> Page {
+    let (config, viewer) = (visit.config, Viewer::new(visit)?);
+    let member = viewer.member()?;
+    let scope = |namespace| Scope {
+        namespace,
+        read: config.roles.allows(&member.role, namespace, Action::Read),
+        write: config.roles.allows(&member.role, namespace, Action::Write),
+    };
+    let namespaces = config.namespaces().into_iter().chain([Permissions::ANY]);
+    visit.show(&ApiKeys {
+        frame: visit.frame("API keys"),
+        passkeys: offers_passkeys(config),
+        scopes: namespaces.map(scope).filter(|scope| scope.read || scope.write).collect(),
+        owner: member.is_owner(),
+        viewer,
+    })
+}
+
+pub fn members(visit: &Visit<'_>) -> Page {
+    let (config, viewer) = (visit.config, Viewer::new(visit)?);
+    let member = viewer.member()?;
+    if !viewer.manages {
+        return Err(Code::Forbidden.because("Only an organization's owners and admins manage its members.").into());
+    }
+    let mut roles: Vec<_> =
+        config.roles.0.keys().map(String::as_str).filter(|role| config.roles.may_grant(member, role)).collect();
+    roles.sort_by_key(|&role| (role == Member::OWNER, role == Member::ADMIN, config.roles.leads_to_signing(role)));
+    let (passkeys, sends_mail) = (offers_passkeys(config), config.mail.is_some());
+    visit.show(&Members { frame: visit.frame("Members"), viewer, passkeys, roles, sends_mail })
+}
+
+pub fn users(visit: &Visit<'_>) -> Page {
+    let viewer = Viewer::new(visit)?;
+    users::check_admin(&viewer.caller.user)?;
+    visit.show(&Users { frame: visit.frame("Users"), viewer, passkeys: offers_passkeys(visit.config) })
+}
+
+impl<'a> Viewer<'a> {
+    fn new(visit: &'a Visit<'_>) -> Result<Self, Stop> {
+        let caller = visit.enrolled()?;
+        let member = caller.member.as_ref();
+        let organization: Option<Organization> =
+            member.map(|member| visit.context.store().view().get(&member.organization_id)).transpose()?.flatten();
+        Ok(Self { caller, organization: organization.map(|it| it.name), manages: member.is_some_and(Member::manages) })
+    }
+
+    fn member(&self) -> Result<&'a Member, Code> {
+        self.caller.member.as_ref().ok_or(Code::NoActiveOrganization)
+    }
+}

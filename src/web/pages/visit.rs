@@ -1,0 +1,144 @@
+//! Who is looking at a page, which steps they have behind them, and where they go afterwards.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use askama::Template;
+use http::StatusCode;
+
+use super::frame::{self, Frame};
+use crate::account::{Client, Context};
+use crate::audit::Event;
+use crate::config::Config;
+use crate::gate::{Caller, Credential, check_two_factor, may_defer_two_factor};
+use crate::gateway::Gateway;
+use crate::model::{Code, Failure, Outcome};
+use crate::policy::cookies;
+use crate::policy::wallet_claim::Claim;
+use crate::web::refusal::{returning, with_parameter};
+use crate::web::{Reply, Request};
+
+pub type Page = Result<Reply, Stop>;
+
+/// Why a page is not shown.
+pub enum Stop {
+    Elsewhere(String),
+    Failed(Failure),
+}
+
+pub struct Visit<'a> {
+    pub gateway: &'a Gateway,
+    pub request: &'a Request<'a>,
+    pub config: &'a Config,
+    pub context: Context<'a>,
+    pub caller: Option<Arc<Caller>>,
+    /// `redirectTo` if it passed the check, or else the application's front page.
+    pub destination: String,
+}
+
+/// A page that only says something.
+#[derive(Template)]
+#[template(path = "notice.html")]
+struct Notice<'a> {
+    frame: Frame<'a>,
+    text: &'a str,
+    action: &'a str,
+    href: &'a str,
+}
+
+impl<'a> Visit<'a> {
+    pub fn new(gateway: &'a Gateway, request: &'a Request<'a>) -> Outcome<Self> {
+        let (config, now) = (request.config, request.now);
+        let cookie = cookies::SESSION.read(request.headers).map(Credential::Cookie);
+        let caller = match cookie.map(|cookie| gateway.gate.resolve(config, cookie, now)).transpose() {
+            Err(failure) if failure.code() == Code::Unauthorized => None,
+            resolved => resolved?,
+        };
+        let context = Context {
+            accounts: &gateway.accounts,
+            config,
+            now,
+            client: Client { address: request.client, user_agent: "", known_device: None },
+            claim: Claim::default(),
+            event: RefCell::new(Event::new("page", now)),
+        };
+        let mut visit = Self { gateway, request, config, context, caller, destination: "/".to_owned() };
+        if let Some(address) =
+            visit.parameter("redirectTo").filter(|to| config.server.origins.return_address(to).is_ok())
+        {
+            visit.destination = address;
+        }
+        Ok(visit)
+    }
+
+    pub fn parameter(&self, name: &str) -> Option<String> {
+        url::form_urlencoded::parse(self.request.query().as_bytes())
+            .find(|(key, value)| key == name && !value.is_empty())
+            .map(|(_, value)| value.into_owned())
+    }
+
+    pub fn frame(&self, title: &'a str) -> Frame<'_> {
+        Frame {
+            email: self.caller.as_ref().map(|caller| caller.user.email.as_str()),
+            destination: &self.destination,
+            ..Frame::new(&self.config.pages, title)
+        }
+    }
+
+    /// A link to `page` that keeps the destination.
+    pub fn link(&self, page: &str) -> String {
+        if self.destination == "/" { page.to_owned() } else { with_parameter(page, "redirectTo", &self.destination) }
+    }
+
+    /// A link to `page` that leads back to this one.
+    pub fn detour(&self, page: &str) -> String {
+        returning(page, self.request.target)
+    }
+
+    /// For a step that is already done.
+    pub fn onward(&self) -> Page {
+        Err(Stop::Elsewhere(self.destination.clone()))
+    }
+
+    /// Leaves for the backend's own page if the config names one for the step at `own`.
+    pub fn unless_handed_over(&self, own: &str, configured: &str) -> Result<(), Stop> {
+        let url = self.config.server.origins.return_url(configured, None)?;
+        if url.path().trim_end_matches('/') == own && url.origin().ascii_serialization() == self.config.public_url() {
+            return Ok(());
+        }
+        let page =
+            self.parameter("id").map_or_else(|| configured.to_owned(), |id| with_parameter(configured, "id", &id));
+        Err(Stop::Elsewhere(self.link(&page)))
+    }
+
+    pub fn signed_in(&self) -> Result<&Caller, Stop> {
+        self.caller.as_deref().ok_or_else(|| Stop::Elsewhere(self.detour(&self.config.pages.sign_in)))
+    }
+
+    pub fn enrolled(&self) -> Result<&Caller, Stop> {
+        let caller = self.signed_in()?;
+        check_two_factor(caller, self.config)
+            .map_err(|_| Stop::Elsewhere(self.detour(&self.config.pages.two_factor_setup)))?;
+        Ok(caller)
+    }
+
+    /// Enrolled, or excused by split onboarding.
+    pub fn onboarding(&self) -> Result<&Caller, Stop> {
+        let caller = self.signed_in()?;
+        if may_defer_two_factor(caller, self.config, self.request.now) { Ok(caller) } else { self.enrolled() }
+    }
+
+    pub fn show(&self, page: &impl Template) -> Page {
+        Ok(frame::document(StatusCode::OK, page, "'self'")?)
+    }
+
+    pub fn notice(&self, title: &'a str, text: &str, action: &str, href: &str) -> Page {
+        self.show(&Notice { frame: self.frame(title), text, action, href })
+    }
+}
+
+impl<E: Into<Failure>> From<E> for Stop {
+    fn from(error: E) -> Self {
+        Stop::Failed(error.into())
+    }
+}

@@ -1,0 +1,106 @@
+// wallet.js on a backend's own page, and the error pages, with all of /auth/** handed to the backend.
+
+import assert from "node:assert/strict";
+import { after, before, test } from "node:test";
+import { launch, startBackend, Visitor } from "./support/chromium.js";
+import { freePort, newOwner, pin, startGateway } from "./support/index.js";
+
+let backend, gateway, browser;
+
+before(async () => {
+  backend = await startBackend();
+  gateway = await startGateway({
+    pages: { serve: false },
+    upstreams: { app: { url: backend.url }, dead: { url: `http://127.0.0.1:${await freePort()}` } },
+    routes: [
+      { path: "/rpc/**", upstream: "app", protocol: "orpc", signing: true },
+      { path: "/dead", upstream: "dead" },
+      { path: "/**", upstream: "app", signing: true },
+    ],
+  });
+  browser = await launch();
+});
+
+after(async () => {
+  await browser?.close();
+  await gateway?.close();
+  backend?.close();
+});
+
+async function visit(options) {
+  const user = await newOwner(gateway, options);
+  const visitor = await Visitor.open(browser, gateway.url, { user });
+  await visitor.page.goto("/");
+  /** The status and code that the page's own `fetch` ends with. */
+  const send = (path) =>
+    visitor.page.evaluate(async (path) => {
+      const response = await fetch(new Request(path, { method: "POST", body: path }));
+      return [response.status, (await response.json()).code];
+    }, path);
+  return { user, visitor, send };
+}
+
+const received = (path) => backend.seen.filter(({ url }) => url === path).map(({ body }) => body);
+
+test("requests made together are approved one by one, on oRPC routes too", async () => {
+  const { user, visitor, send } = await visit();
+  const first = send("/rpc/one");
+  await visitor.sees("POST /rpc/one");
+  const second = send("/two");
+  await visitor.approve(user.pin);
+  assert.deepEqual(await first, [200, undefined]);
+  await visitor.sees("POST /two");
+  await visitor.page.keyboard.press("Escape");
+  assert.deepEqual(await second, [403, "WALLET_VERIFICATION_REQUIRED"]);
+  assert.deepEqual([received("/rpc/one"), received("/two")], [["/rpc/one"], []]);
+  await visitor.close(["403 /rpc/one", "403 /two"]);
+});
+
+test("aborting the request closes its dialog", async () => {
+  const { visitor } = await visit();
+  const outcome = visitor.page.evaluate(() => {
+    window.stopper = new AbortController();
+    return fetch("/aborted", { method: "POST", signal: window.stopper.signal }).catch((error) => error.name);
+  });
+  await visitor.sees("POST /aborted");
+  await visitor.page.evaluate(() => window.stopper.abort());
+  assert.equal(await outcome, "AbortError");
+  assert.equal(await visitor.page.getByRole("dialog").count(), 0);
+  await visitor.close(["403 /aborted"]);
+});
+
+test("a mistyped PIN is not sent, and a locked wallet says for how long", async () => {
+  const { user, visitor, send } = await visit();
+  const outcome = send("/locked");
+  await visitor.approve("123");
+  await visitor.seesBeside("Wallet PIN", "Enter 6 digits.");
+  for (let wrong = 1; wrong <= 5; wrong++) {
+    assert.equal((await user.browser.post("/locked", {}, pin("000000"))).body.code, "WALLET_VERIFICATION_FAILED");
+  }
+  await visitor.approve(user.pin);
+  await visitor.seesBeside("Wallet PIN", /The lock ends in \d+ minutes/);
+  await visitor.press("Cancel");
+  assert.deepEqual(await outcome, [429, "WALLET_LOCKED"]);
+  await visitor.close(["403 /locked", "429 /locked"]);
+});
+
+test("an empty wallet is explained, without a link to a page that is not served", async () => {
+  const { visitor, send } = await visit({ pin: null });
+  const outcome = send("/empty");
+  await visitor.dialog("Set up your wallet first").waitFor();
+  assert.equal(await visitor.page.getByRole("link").count(), 0);
+  await visitor.audit();
+  await visitor.press("Cancel");
+  assert.deepEqual(await outcome, [403, "WALLET_VERIFICATION_REQUIRED"]);
+  await visitor.close(["403 /empty"]);
+});
+
+test("an error page is styled without loading anything", async () => {
+  const { visitor } = await visit();
+  const response = await visitor.page.goto("/dead");
+  await visitor.reaches("The service is not available");
+  await visitor.sees(response.headers()["x-request-id"]);
+  assert.equal(await visitor.page.locator("main").evaluate((card) => getComputedStyle(card).borderTopStyle), "solid");
+  await visitor.audit();
+  await visitor.close(["502 /dead"]);
+});
