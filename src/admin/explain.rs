@@ -8,7 +8,7 @@ use serde_json::json;
 use super::{Operator, Report};
 use crate::account::sessions;
 use crate::gate::Subject;
-use crate::model::{Outcome, Refusal};
+use crate::model::{Code, Outcome, Refusal};
 use crate::policy::routes::Destination;
 
 #[derive(Debug, Args, Serialize, Deserialize)]
@@ -34,7 +34,14 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
     let uri: Uri =
         request.path.parse().map_err(|_| Refusal::invalid("PATH", "is not a path or URL; percent-encode spaces"))?;
     let subject = subject(operator, request)?;
-    let (index, path) = match config.routes.find(&method, uri.path()).map(|found| (found.destination, found.path)) {
+    let is_served =
+        |host: &str| config.server.hosts.iter().any(|ours| ours.eq_ignore_ascii_case(host.trim_end_matches('.')));
+    let found = match uri.host() {
+        _ if matches!(method, Method::CONNECT | Method::TRACE) => Err(Code::MethodNotAllowed.into()),
+        Some(host) if !is_served(host) => Err(Code::UnknownHost.into()),
+        _ => config.routes.find(&method, uri.path()),
+    };
+    let (index, path) = match found.map(|found| (found.destination, found.path)) {
         Ok((Destination::Route(index), path)) => (index, path),
         Ok((Destination::Own(_), path)) => {
             return Ok(Report::new(

@@ -31,7 +31,10 @@ pub struct Options {
 
 pub(super) fn run(file: &Path, options: &Options) -> Result<Report> {
     let mut written = Vec::new();
-    if !file.exists() {
+    if file.exists() {
+        let untouched = options.public_url.is_none() && options.upstream.is_none();
+        ensure!(untouched, "{} exists, and is never overwritten; edit it, or leave out the options", file.display());
+    } else {
         let text = fill(options);
         Config::parse_for_administration(file, text.as_bytes())?;
         create(file, &text, 0o644)?;

@@ -16,7 +16,7 @@ use tracing_subscriber::EnvFilter;
 use crate::admin::{self, Report};
 use crate::config::{Config, Problems};
 use crate::model::Clock;
-use crate::server::Server;
+use crate::server::{Server, Signals};
 
 /// A reverse-proxy authentication gateway with per-request wallet verification
 #[derive(Parser)]
@@ -86,9 +86,8 @@ fn run(command: Command, file: &std::path::Path, json: bool) -> Result<Option<Re
         Command::Demo { port } => demo::run(port, json).map(|()| None)?,
         Command::Init(options) => Some(init::run(file, &options)?),
         Command::Run => {
-            let server = Server::start(Config::load(file)?, Clock::default())?;
-            let signals = server.signals()?;
-            server.run(signals);
+            let signals = Signals::listen()?;
+            Server::start(Config::load(file)?, Clock::default())?.run(signals);
             None
         }
         Command::Check => Some(check(file)),

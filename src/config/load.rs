@@ -134,6 +134,7 @@ fn syntax_advice(line: Option<&str>) -> &'static str {
         line if line.contains(['\u{a0}', '\u{200b}', '\u{3000}']) => {
             "replace the invisible or wide space with a plain one"
         }
+        line if line.starts_with("```") => "remove this Markdown fence, which was pasted with the config",
         line if line.contains('\\') => "write a path with / or put it in 'single quotes'",
         _ => "TOML is written `key = \"value\"`, one to a line, under [section] headings",
     }

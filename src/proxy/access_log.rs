@@ -4,8 +4,10 @@ use std::fs::OpenOptions;
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::mpsc::{self, SyncSender};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use pingora::protocols::http::ServerSession;
@@ -19,6 +21,7 @@ const RESET_LINKS: &str = "/api/auth/reset-password/";
 
 pub(super) struct AccessLog {
     queue: SyncSender<Box<Line>>,
+    unwritten: Arc<AtomicUsize>,
     dropped: IntCounter,
 }
 
@@ -39,7 +42,8 @@ impl AccessLog {
     pub fn start(path: &Path, dropped: IntCounter) -> Result<Self> {
         open(path).with_context(|| format!("opening the access log {}", path.display()))?;
         let (queue, lines) = mpsc::sync_channel::<Box<Line>>(QUEUE);
-        let (path, lost) = (path.to_owned(), dropped.clone());
+        let unwritten = Arc::new(AtomicUsize::new(0));
+        let (path, lost, left) = (path.to_owned(), dropped.clone(), Arc::clone(&unwritten));
         std::thread::Builder::new().name("access-log".into()).spawn(move || {
             while let Ok(first) = lines.recv() {
                 let batch: Vec<_> = std::iter::once(first).chain(lines.try_iter().take(QUEUE)).collect();
@@ -49,10 +53,19 @@ impl AccessLog {
                 if open(&path).and_then(|mut out| out.write_all(text.as_bytes())).is_err() {
                     lost.inc_by(batch.len() as u64);
                 }
+                left.fetch_sub(batch.len(), SeqCst);
                 std::thread::sleep(Duration::from_millis(20));
             }
         })?;
-        Ok(Self { queue, dropped })
+        Ok(Self { queue, unwritten, dropped })
+    }
+
+    /// Waits for the queued lines, but not for ever: a reader that is stuck must not hold up a shutdown.
+    pub fn flush(&self) {
+        let deadline = Instant::now() + Duration::from_secs(5);
+        while self.unwritten.load(SeqCst) > 0 && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(10));
+        }
     }
 
     pub fn write(&self, event: Event, session: &ServerSession, status: Option<u16>, duration: Duration) {
@@ -65,7 +78,9 @@ impl AccessLog {
             bytes: session.body_bytes_sent(),
             duration_ms: duration.as_micros() as f64 / 1000.0,
         };
+        self.unwritten.fetch_add(1, SeqCst);
         if self.queue.try_send(Box::new(line)).is_err() {
+            self.unwritten.fetch_sub(1, SeqCst);
             self.dropped.inc();
         }
     }

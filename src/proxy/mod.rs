@@ -101,6 +101,10 @@ impl Proxy {
         self.draining.store(true, Ordering::SeqCst);
     }
 
+    pub fn flush_access_log(&self) {
+        self.access_log.iter().for_each(AccessLog::flush);
+    }
+
     pub fn is_draining(&self) -> bool {
         self.draining.load(Ordering::Relaxed)
     }

@@ -2,7 +2,7 @@
 //! it through a Unix socket in `store.path`: one line of JSON in, lines of [`Frame`] out.
 
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
@@ -119,19 +119,18 @@ fn answer(mut socket: &UnixStream, proxy: &Proxy) -> Result<()> {
 /// Waits while another command, or a gateway that is starting or stopping, holds the lock.
 fn reach(config: &Config) -> Result<Access> {
     let folder = &config.store.path;
+    // Root must not be the one to make the folder, and another user cannot see into it.
+    let is_foreign = |error: std::io::Error| geteuid().is_root() || error.kind() == ErrorKind::PermissionDenied;
+    if fs::metadata(folder).is_err_and(is_foreign) {
+        folder.ancestors().find(|above| above.exists()).map_or(Ok(()), check_owner)?;
+    }
     create_folder(folder)?;
     let deadline = Instant::now() + PATIENCE;
     loop {
         if let Ok(socket) = at_socket(folder, |path| UnixStream::connect(path)) {
             return Ok(Access::Running(socket));
         }
-        // Files that root made here would lock the service's own user out.
-        let owner = fs::metadata(folder)?.uid();
-        ensure!(
-            owner == geteuid().as_raw(),
-            "{} belongs to user {owner}; run this as that user: sudo -u '#{owner}' …",
-            folder.display()
-        );
+        check_owner(folder)?;
         let lock = File::open(folder).with_context(|| format!("opening {}", folder.display()))?;
         if lock.try_lock().is_ok() {
             return Ok(Access::Owned(Ownership { _lock: lock }));
@@ -143,6 +142,17 @@ fn reach(config: &Config) -> Result<Access> {
         );
         std::thread::sleep(Duration::from_millis(25));
     }
+}
+
+/// Files that root made in the service's folder would lock the service's own user out.
+fn check_owner(folder: &Path) -> Result<()> {
+    let owner = fs::metadata(folder)?.uid();
+    ensure!(
+        owner == geteuid().as_raw(),
+        "{} belongs to user {owner}; run this as that user: sudo -u '#{owner}' …",
+        folder.display()
+    );
+    Ok(())
 }
 
 /// A socket's path may be about 100 bytes long, so a deep folder is reached through its descriptor.

@@ -46,6 +46,7 @@ pub struct Signals {
     reload: Signal,
     terminate: Signal,
     interrupt: Signal,
+    _runtime: Runtime,
 }
 
 impl Server {
@@ -123,23 +124,13 @@ impl Server {
         self.reloader.reload()
     }
 
-    pub fn signals(&self) -> Result<Signals> {
-        let _inside = self.runtime.enter();
-        let listen = |kind| signal(kind).context("listening for signals");
-        Ok(Signals {
-            reload: listen(SignalKind::hangup())?,
-            terminate: listen(SignalKind::terminate())?,
-            interrupt: listen(SignalKind::interrupt())?,
-        })
-    }
-
     /// Serves until SIGTERM or SIGINT. A second one cuts the draining short.
     pub fn run(mut self, mut signals: Signals) {
         notify(&[NotifyState::Ready]);
         while self.runtime.block_on(signals.next_is_reload()) {
             notify(&[NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()).collect::<Vec<_>>());
-            let status = if self.reload() { "Serving" } else { "Serving the previous config; the new one has errors" };
-            notify(&[NotifyState::Ready, NotifyState::Status(status)]);
+            self.reload();
+            notify(&[NotifyState::Ready]);
         }
         notify(&[NotifyState::Stopping]);
         self.drain(async { while signals.next_is_reload().await {} });
@@ -173,6 +164,7 @@ impl Server {
             tracing::error!("saving key use: {error:#}");
         }
         proxy.gateway.accounts.outbox.flush();
+        proxy.flush_access_log();
         tracing::info!("stopped");
     }
 
@@ -224,6 +216,22 @@ impl Server {
 }
 
 impl Signals {
+    /// Call it before [`Server::start`]: until then a SIGHUP ends the process, ready or not.
+    pub fn listen() -> Result<Self> {
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("signals").enable_io().build()?;
+        let listen = |kind| {
+            let _inside = runtime.enter();
+            signal(kind).context("listening for signals")
+        };
+        Ok(Self {
+            reload: listen(SignalKind::hangup())?,
+            terminate: listen(SignalKind::terminate())?,
+            interrupt: listen(SignalKind::interrupt())?,
+            _runtime: runtime,
+        })
+    }
+
     async fn next_is_reload(&mut self) -> bool {
         tokio::select! {
             _ = self.reload.recv() => true,

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use sd_notify::NotifyState;
 
+use super::notify;
 use super::tls::Certificate;
 use crate::config::Config;
 use crate::credential::sha256;
@@ -60,9 +62,12 @@ impl Reloader {
         let metrics = &self.proxy.gateway.services.metrics;
         state.last_tried = on_disk(&self.proxy.site().config);
         match Config::load(&self.started_with.file) {
-            Ok(config) => {
+            Ok(mut config) => {
                 (state.last_tried, state.last_error) = (loaded(&config), None);
                 self.adopt(&config);
+                // Commands such as `rotate key-file` must act on the store that is open.
+                config.store = self.started_with.store.clone();
+                config.audit = self.started_with.audit.clone();
                 self.proxy.reconfigure(Arc::new(config));
                 metrics.reloads.with_label_values(&["ok"]).inc();
                 tracing::info!("reloaded the config");
@@ -73,6 +78,7 @@ impl Reloader {
                     metrics.config_valid.set(0);
                     metrics.reloads.with_label_values(&["failed"]).inc();
                     tracing::error!("keeping the previous config, because the new one has errors:\n{problems}");
+                    notify(&[NotifyState::Status("Serving the previous config; the new one has errors")]);
                 }
                 false
             }
@@ -92,6 +98,11 @@ impl Reloader {
         if !waiting.is_empty() {
             tracing::warn!("these settings changed, and take effect at the next restart: {}", waiting.join(", "));
         }
+        notify(&[NotifyState::Status(if waiting.is_empty() {
+            "Serving"
+        } else {
+            "Serving; a setting needs a restart"
+        })]);
         metrics.restart_needed.set((!waiting.is_empty()).into());
         metrics.config_valid.set(1);
     }

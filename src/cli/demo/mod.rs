@@ -20,7 +20,7 @@ use crate::credential::{codes, random, totp};
 use crate::model::{
     AccountTotp, Action, Clock, Failure, Outcome, Permissions, PlatformRole, Secret, TwoFactor, Wallet,
 };
-use crate::server::Server;
+use crate::server::{Server, Signals};
 
 const CONFIG: &str = include_str!("demo.toml");
 
@@ -39,6 +39,8 @@ struct Credentials {
 }
 
 pub(super) fn run(port: Option<u16>, json: bool) -> Result<()> {
+    // First, so that an early Ctrl-C still deletes the folder.
+    let signals = Signals::listen()?;
     let folder = tempfile::Builder::new().prefix("dalp-gateway-demo-").tempdir()?;
     let (application, signer) = (listen(0)?, listen(0)?);
     let port = port.filter(|&port| port != 0).map_or_else(|| free_port(8443), Ok)?;
@@ -73,7 +75,7 @@ pub(super) fn run(port: Option<u16>, json: bool) -> Result<()> {
     );
     drop(inside);
 
-    let (signals, metrics) = (server.signals()?, format!("http://{}/metrics", server.metrics_address));
+    let metrics = format!("http://{}/metrics", server.metrics_address);
     if json {
         let mut facts = serde_json::to_value(&credentials)?;
         let places = serde_json::json!({ "url": config.public_url(), "ca": ca, "config": file, "metrics": metrics });
