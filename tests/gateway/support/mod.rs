@@ -121,9 +121,16 @@ impl Site {
 
     /// Stops whatever runs, and starts the binary on the same store.
     pub async fn respawn(&mut self) {
+        let mut command = self.binary();
+        command.arg("run");
+        self.launch(command).await;
+    }
+
+    /// Like `respawn`, with a command that ends by becoming `dalp-gateway run`.
+    pub async fn launch(&mut self, mut command: Command) {
         self.stop();
         let log = std::fs::File::create(self.path("gateway.log")).unwrap();
-        self.running = Some(Running::Process(self.binary().arg("run").stderr(log).spawn().unwrap()));
+        self.running = Some(Running::Process(command.current_dir(self.folder.path()).stderr(log).spawn().unwrap()));
         let line = eventually("the gateway to start", async || {
             let log = self.log();
             assert!(!log.contains("error:"), "{log}");
