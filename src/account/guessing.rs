@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::Context;
 use crate::credential::keyring::Use;
 use crate::credential::{random, sha256};
-use crate::model::{Code, Digest, Email, Guesses, Outcome, Refusal, Time, User};
+use crate::model::{Code, DAY, Digest, Email, Guesses, Outcome, Refusal, Time, UnknownName, User};
 use crate::policy::{client_address, lockout};
 use crate::store::Cache;
 use crate::store::records::pair;
@@ -18,11 +18,10 @@ use crate::store::records::pair;
 const ADDRESS_WINDOW: Duration = Duration::from_secs(300);
 const REMEMBERED: u64 = 50_000;
 
-/// Counts and their times for addresses and for names without an account. Anyone can make these
-/// up, so they stay in bounded memory and never reach the store.
+/// Each address's attempts, and when its window opened. They stay in bounded memory, so that an
+/// address over its limit writes nothing to the store.
 pub(super) struct Strangers {
     addresses: Cache<Mutex<(u32, Time)>>,
-    names: Cache<Mutex<(u32, Time)>>,
 }
 
 impl Context<'_> {
@@ -81,22 +80,21 @@ impl Context<'_> {
         if device.is_some() { counted() } else { self.from_address(counted) }
     }
 
-    /// The same steps, answers and time for a name without an account.
+    /// The same steps, answers and time for a name without an account. Its count is stored too, or
+    /// a restart or a second node would tell it from a real one. Anyone can make names up, so each
+    /// takes over one of 65,536 slots, chosen by a keyed hash that nobody can aim.
     pub(super) fn guess_unknown<T>(&self, email: &Email, check: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
+        let name = self.keys().lookup(Use::UnknownName, email.as_str());
+        let [high, low, ..] = sha256(name.0.as_bytes());
+        let slot = u16::from_be_bytes([high, low]);
         self.from_address(|| {
             let _turn = self.accounts.services.turns.take(format!("unknown {email}"));
-            let tally = self.accounts.strangers.names.get_or_insert(sha256(email.as_str().as_bytes()), Mutex::default);
-            let failures = self.one_more(*tally.lock())?;
-            *tally.lock() = (failures, self.now);
-            self.write_decoy()?;
+            self.store().change(|tx| -> Outcome<()> {
+                let before = tx.get::<UnknownName>(slot.to_string())?.filter(|held| held.name == name);
+                let failures = self.one_more(before.map(|held| (held.failures, held.last_at)).unwrap_or_default())?;
+                Ok(tx.put(&UnknownName { slot, name: name.clone(), failures, last_at: self.now })?)
+            })?;
             check()
-        })
-    }
-
-    pub(super) fn write_decoy(&self) -> anyhow::Result<()> {
-        self.store().change(|tx| {
-            tx.write_decoy();
-            Ok(())
         })
     }
 
@@ -131,7 +129,6 @@ impl Context<'_> {
 
 impl Default for Strangers {
     fn default() -> Self {
-        let for_two_days = || Cache::new(REMEMBERED, 2 * crate::model::DAY);
-        Self { addresses: for_two_days(), names: for_two_days() }
+        Self { addresses: Cache::new(REMEMBERED, DAY) }
     }
 }

@@ -3,7 +3,7 @@
 use super::wallets::SETUP_LIFETIME;
 use crate::config::Config;
 use crate::credential::totp;
-use crate::model::{ApiKey, DAY, Guesses, Invitation, Session, Ticket, Time, TrustedDevice, Wallet};
+use crate::model::{ApiKey, DAY, Guesses, Invitation, Session, Ticket, Time, TrustedDevice, UnknownName, Wallet};
 use crate::policy::lockout;
 use crate::store::Store;
 
@@ -19,6 +19,7 @@ pub fn sweep(store: &Store, config: &Config, now: Time) -> anyhow::Result<usize>
         + store.revise(|ticket: &Ticket| now >= ticket.expires_at, |_| None)?
         + store.revise(|device: &TrustedDevice| now >= device.expires_at, |_| None)?
         + store.revise(|guesses: &Guesses| lockout::is_forgotten(guesses.last_at, now), |_| None)?
+        + store.revise(|name: &UnknownName| lockout::is_forgotten(name.last_at, now), |_| None)?
         + store.revise(|invitation: &Invitation| now >= invitation.expires_at + 30 * DAY, |_| None)?
         + store.revise(
             |key: &ApiKey| key.retiring.as_ref().is_some_and(|old| now >= old.until),

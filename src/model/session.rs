@@ -59,6 +59,15 @@ pub struct TrustedDevice {
     pub expires_at: Time,
 }
 
+/// Wrong passwords for a name without an account. Names share a fixed number of slots.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct UnknownName {
+    pub slot: u16,
+    pub name: Digest,
+    pub failures: u32,
+    pub last_at: Time,
+}
+
 /// Wrong guesses at one of an account's secrets, from one group of clients.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Guesses {

@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 use super::engine::Notice;
 use crate::model::{
     Allowance, ApiKey, Claim, Deployment, Guesses, Invitation, KeyUse, Member, Organization, Passkey, Session,
-    SigningKeys, Ticket, TrustedDevice, User, Wallet,
+    SigningKeys, Ticket, TrustedDevice, UnknownName, User, Wallet,
 };
 
 pub trait Record: Serialize + DeserializeOwned {
@@ -91,6 +91,7 @@ records! {
     Ticket "ticket" |r| id r.secret.0, indexes [TICKETS_OF_USER.key(&r.user_id, r)];
     TrustedDevice "device" |r| id r.id, indexes [DEVICES_OF_USER.key(&r.user_id, r)];
     Guesses "guesses" |r| id pair(&r.user_id, &r.scope), indexes [GUESSES_AT_USER.key(&r.user_id, r)];
+    UnknownName "unknown_name" |r| id r.slot;
     Passkey "passkey" |r| id r.id,
         indexes [PASSKEY_BY_CREDENTIAL.key(&r.credential_id), PASSKEYS_OF_USER.key(&r.user_id, r)];
     Wallet "wallet" |r| id r.user_id;

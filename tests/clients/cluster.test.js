@@ -108,10 +108,11 @@ test("three nodes allow five wrong PINs in all, and right ones in parallel all p
   assert.equal(signed(), earlier);
 });
 
-test("three nodes allow five wrong passwords in all", async () => {
-  const { email } = await addUser(nodes[0]);
-  const guess = (node, n) => node.browser().post("/api/auth/sign-in/email", { email, password: `wrong guess ${n}` });
-  assert.deepEqual(await race(15, guess), { INVALID_EMAIL_OR_PASSWORD: 5, ACCOUNT_TEMPORARILY_LOCKED: 10 });
+test("three nodes allow five wrong passwords in all, whether or not the account exists", async () => {
+  for (const email of [(await addUser(nodes[0])).email, "nobody@example.test"]) {
+    const guess = (node, n) => node.browser().post("/api/auth/sign-in/email", { email, password: `wrong guess ${n}` });
+    assert.deepEqual(await race(15, guess), { INVALID_EMAIL_OR_PASSWORD: 5, ACCOUNT_TEMPORARILY_LOCKED: 10 });
+  }
 });
 
 test("a revocation holds at once where it was taken, and within a second elsewhere", async () => {

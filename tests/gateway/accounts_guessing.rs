@@ -1,6 +1,6 @@
 //! Limits on guessing passwords and account codes, and on the work that guesses can cause.
 
-use dalp_gateway::model::{Guesses, MINUTE};
+use dalp_gateway::model::MINUTE;
 use futures_util::future::join_all;
 use serde_json::json;
 use tokio::task::JoinSet;
@@ -43,16 +43,20 @@ async fn five_wrong_passwords_lock_for_a_minute_that_doubles_and_survives_a_rest
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn an_unknown_name_is_answered_like_a_real_one_and_stores_no_count() {
-    let site = Site::start("").await;
+async fn an_unknown_name_is_answered_like_a_real_one_across_a_restart() {
+    let mut site = Site::start("").await;
     site.user("joe@x.test", &[]).await;
-    let client = site.client();
-    for _ in 0..6 {
-        let (real, unknown) = (sign_in(&client, "joe@x.test", "wrong").await, sign_in(&client, "nobody@x.test", "wrong").await);
+    for attempt in 0..6 {
+        if attempt == 3 {
+            site.resume();
+        }
+        let client = site.client();
+        let (real, unknown) =
+            (sign_in(&client, "joe@x.test", "wrong").await, sign_in(&client, "nobody@x.test", "wrong").await);
         assert_eq!((real.status, &real.json["message"]), (unknown.status, &unknown.json["message"]));
     }
-    sign_in(&client, "nobody@x.test", "wrong").await.refused(429, LOCKED);
-    assert_eq!(site.server().gateway().services.store.select(|_: &Guesses| true).unwrap().len(), 1);
+    sign_in(&site.client(), "nobody@x.test", "wrong").await.refused(429, LOCKED);
+    site.user("nobody@x.test", &[]).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -128,7 +132,13 @@ async fn a_session_gets_five_guesses_at_the_password_over_all_calls_that_take_it
     let site = Site::start("").await;
     let owner = site.owner("acme").await;
     let guess = |password| json!({ "password": password, "currentPassword": password, "newPassword": PASSWORD });
-    let paths = ["reauthenticate", "change-password", "two-factor/disable", "two-factor/get-totp-uri", "wallet/pincode/disable"];
+    let paths = [
+        "reauthenticate",
+        "change-password",
+        "two-factor/disable",
+        "two-factor/get-totp-uri",
+        "wallet/pincode/disable",
+    ];
     for path in paths {
         owner.client.call(path, guess("wrong")).await.refused(400, "INVALID_PASSWORD");
     }

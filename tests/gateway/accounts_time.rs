@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use dalp_gateway::account::sweep::sweep;
-use dalp_gateway::model::{ApiKey, DAY, Guesses, HOUR, Invitation, MINUTE, Session, Ticket, TrustedDevice, Wallet};
+use dalp_gateway::model::{
+    ApiKey, DAY, Guesses, HOUR, Invitation, MINUTE, Session, Ticket, TrustedDevice, UnknownName, Wallet,
+};
 use dalp_gateway::store::records::Record;
 use serde_json::{Value, json};
 
@@ -118,7 +120,8 @@ async fn an_invitation_lasts_two_days_and_a_reset_link_an_hour() {
     let owner = site.owner("acme").await;
     let mut sign_ups = Vec::new();
     for email in ["early@acme.test", "late@acme.test"] {
-        let invited = owner.client.call("organization/invite-member", json!({ "email": email, "role": "member" })).await.ok();
+        let invited =
+            owner.client.call("organization/invite-member", json!({ "email": email, "role": "member" })).await.ok();
         sign_ups.push(json!({ "name": "Guest", "email": email, "password": PASSWORD, "invitationId": invited["id"] }));
     }
     site.clock.advance(almost(2 * DAY));
@@ -130,7 +133,10 @@ async fn an_invitation_lasts_two_days_and_a_reset_link_an_hour() {
     site.clock.advance(almost(HOUR));
     assert!(site.client().get(&format!("/api/auth/reset-password/{token}")).await.header("location").ends_with(&token));
     site.clock.advance(MINUTE);
-    site.client().call("reset-password", json!({ "token": token, "newPassword": PASSWORD })).await.refused(400, "INVALID_TOKEN");
+    site.client()
+        .call("reset-password", json!({ "token": token, "newPassword": PASSWORD }))
+        .await
+        .refused(400, "INVALID_TOKEN");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -170,11 +176,18 @@ async fn a_wallet_set_up_lasts_ten_minutes_and_a_ban_as_long_as_it_says() {
     let owner = site.owner("acme").await;
     owner.client.verifying("PINCODE", PIN).call("wallet/secret-codes/generate", json!({})).await.ok();
     site.clock.advance(10 * MINUTE);
-    owner.client.call("wallet/secret-codes/confirm", json!({ "stored": true })).await.refused(400, "WALLET_SETUP_NOT_FOUND");
+    owner
+        .client
+        .call("wallet/secret-codes/confirm", json!({ "stored": true }))
+        .await
+        .refused(400, "WALLET_SETUP_NOT_FOUND");
 
     site.command(&["user", "ban", &owner.email, "--for", "1h"]);
     site.clock.advance(almost(HOUR));
-    site.client().call("sign-in/email", json!({ "email": owner.email, "password": PASSWORD })).await.refused(403, "BANNED_USER");
+    site.client()
+        .call("sign-in/email", json!({ "email": owner.email, "password": PASSWORD }))
+        .await
+        .refused(403, "BANNED_USER");
     site.clock.advance(MINUTE);
     owner.client.get(TOKENS).await.refused(401, "UNAUTHORIZED");
     sign_in(&site.client(), &owner).await;
@@ -231,9 +244,12 @@ async fn sweeping_removes_what_has_expired_and_nothing_else() {
     trust_device(&owner).await;
     reset_token(&site, &owner);
     client.call("reauthenticate", json!({ "password": "wrong" })).await.refused(400, "INVALID_PASSWORD");
+    let stranger = json!({ "email": "nobody@acme.test", "password": "wrong" });
+    site.client().call("sign-in/email", stranger).await.refused(401, "INVALID_EMAIL_OR_PASSWORD");
     client.call("organization/invite-member", json!({ "email": "guest@acme.test", "role": "member" })).await.ok();
     client.call("wallet/secret-codes/generate", json!({})).await.ok();
-    let key = client.call("api-key/rotate", json!({ "keyId": owner.key(Value::Null).await.0, "overlap": 3600 })).await.ok();
+    let key =
+        client.call("api-key/rotate", json!({ "keyId": owner.key(Value::Null).await.0, "overlap": 3600 })).await.ok();
     let swept = || {
         sweep(&site.server().gateway().services.store, &site.server().config(), site.clock.now()).unwrap();
         [
@@ -241,14 +257,15 @@ async fn sweeping_removes_what_has_expired_and_nothing_else() {
             stored::<TrustedDevice>(&site).len(),
             stored::<Ticket>(&site).len(),
             stored::<Guesses>(&site).len(),
+            stored::<UnknownName>(&site).len(),
             stored::<Invitation>(&site).len(),
             stored::<Wallet>(&site).into_iter().filter_map(|wallet| wallet.setup).count(),
             stored::<ApiKey>(&site).into_iter().filter_map(|key| key.retiring).count(),
         ]
     };
-    assert_eq!(swept(), [1; 7]);
+    assert_eq!(swept(), [1; 8]);
     site.clock.advance(33 * DAY);
-    assert_eq!(swept(), [0; 7]);
+    assert_eq!(swept(), [0; 8]);
     with_key(&site, &key).await.ok();
     assert!(stored::<Wallet>(&site)[0].pin.is_some());
 }
