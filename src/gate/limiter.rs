@@ -110,8 +110,12 @@ impl Limiter {
             used.extend(window.unsaved().map(|unsaved| (Arc::clone(window), unsaved)));
             Arc::strong_count(window) > 1 || now < window.state.lock().allowance.opened_at + limit.window
         });
-        for batch in used.chunks(200) {
+        // Small commits, since on a shared store a large one holds up all others while it runs.
+        for batch in used.chunks(20) {
+            let keys = || batch.iter().map(|(_, unsaved)| &unsaved.key_id);
             services.store.change(|tx| {
+                tx.preload::<ApiKey>(keys())?;
+                tx.preload::<KeyUse>(keys())?;
                 for (_, unsaved) in batch {
                     if tx.get::<ApiKey>(&unsaved.key_id)?.is_some() {
                         let total = add(tx.get(&unsaved.key_id)?, unsaved.clone());
