@@ -104,6 +104,9 @@ pub(super) fn run(operator: &Operator<'_>, command: KeyCommand) -> Outcome<Repor
                 let mut key = operator.key(tx, &key)?;
                 Ok((api_keys::reissue(context, tx, &mut key, overlap)?, key))
             })?;
+            if let Some(user) = context.store().view().get::<User>(&key.user_id)? {
+                context.notify(&user, "An API key was rotated");
+            }
             with_secret(operator, &key, &secret)
         }
         KeyCommand::SetLimit { key, requests } => {

@@ -83,6 +83,8 @@ wire! { Deserialize:
         _config_id: Option<String>,
     }
 
+    // A misspelt `overlap` must not end the old secret at once.
+    #[serde(deny_unknown_fields)]
     struct Rotate {
         key_id: KeyId,
         /// Seconds for which the old secret still works. The default is none.
