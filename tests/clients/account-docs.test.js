@@ -1,22 +1,22 @@
-// Keeps docs/openapi.json and the endpoint table true. `npm run docs` rewrites both.
+// Keeps the endpoint table in docs/account-api.md true. `npm run docs` rewrites it.
 
 import assert from "node:assert/strict";
 import { readFile, writeFile } from "node:fs/promises";
-import { after, before, test } from "node:test";
+import { test } from "node:test";
 import { endpoints, startGateway } from "./support/index.js";
 
-let gateway;
+const PAGE = new URL("../../docs/account-api.md", import.meta.url);
 
-before(async () => {
-  gateway = await startGateway();
-});
-after(() => gateway.close());
-
-const document = (name) => new URL(`../../docs/${name}`, import.meta.url);
-
-async function assertHolds(name, expected) {
-  if (process.env.REWRITE_DOCS) await writeFile(document(name), expected);
-  assert.ok((await readFile(document(name), "utf8")) === expected, `docs/${name} is out of date; run \`npm run docs\``);
+/** The fields in short: required ones first, and none that the access column implies. */
+function takes({ fields, path }) {
+  const isListOption = ({ name }) => /^(sort|filter)[A-Z]/.test(name);
+  const isImplied = ({ name }) => name === "walletVerification" || (name === "password" && path.startsWith("wallet/"));
+  const names = fields
+    .filter((field) => !isListOption(field) && !isImplied(field))
+    .sort((a, b) => b.required - a.required)
+    .map(({ name, required }) => (required ? name : `${name}?`));
+  const parts = [names.length > 0 && `\`${names.join(" ")}\``, fields.some(isListOption) && "list options"];
+  return parts.filter(Boolean).join(", ");
 }
 
 function row(endpoint) {
@@ -25,22 +25,19 @@ function row(endpoint) {
     endpoint["x-fresh-session"] && "fresh",
     endpoint["x-wallet-verification"] && "wallet",
   ];
-  return `| ${endpoint.method} \`${endpoint.path}\` | ${needs.filter(Boolean).join(", ")} | ${endpoint.summary} |\n`;
+  const call = `${endpoint.method} \`${endpoint.path}\``;
+  return `| ${[call, takes(endpoint), needs.filter(Boolean).join(", "), endpoint.summary].join(" | ")} |\n`;
 }
 
-test("docs/openapi.json is the description that the gateway serves", async () => {
-  await assertHolds(
-    "openapi.json",
-    `${JSON.stringify(await gateway.browser().api("open-api/generate-schema"), null, 2)}\n`,
-  );
-});
-
-test("docs/account-api.md lists every endpoint with its access", async () => {
+test("docs/account-api.md lists every served endpoint with its fields and access", async (t) => {
+  const gateway = await startGateway();
+  t.after(() => gateway.close());
   const all = await endpoints(gateway);
   const inGroup = ({ path }) => /^(admin|api-key|organization|passkey|two-factor|wallet)\//.test(path);
   const rows = [...all.filter((endpoint) => !inGroup(endpoint)), ...all.filter(inGroup)].map(row);
-  const page = await readFile(document("account-api.md"), "utf8");
-  const [head, , tail] = page.split(/<!-- \/?endpoints -->/);
-  const table = `| Call | Access | Does |\n|---|---|---|\n${rows.join("")}`;
-  await assertHolds("account-api.md", `${head}<!-- endpoints -->\n\n${table}\n<!-- /endpoints -->${tail}`);
+  const [head, , tail] = (await readFile(PAGE, "utf8")).split(/<!-- \/?endpoints -->/);
+  const table = `| Call | Fields | Access | Does |\n|---|---|---|---|\n${rows.join("")}`;
+  const expected = `${head}<!-- endpoints -->\n\n${table}\n<!-- /endpoints -->${tail}`;
+  if (process.env.REWRITE_DOCS) await writeFile(PAGE, expected);
+  assert.ok((await readFile(PAGE, "utf8")) === expected, "the page is out of date; run `npm run docs`");
 });

@@ -22,17 +22,10 @@ before(async () => {
   all = (await endpoints(gateway)).map((endpoint) => ({
     ...endpoint,
     input: table[endpoint.path][1] ?? {},
-    fields: fields(endpoint),
   }));
   posts = all.filter(({ method }) => method === "POST");
 });
 after(() => gateway.close());
-
-function fields({ parameters, requestBody }) {
-  if (parameters) return parameters.filter((parameter) => parameter.in === "query");
-  const { properties = {}, required = [] } = requestBody.content["application/json"].schema;
-  return Object.entries(properties).map(([name, schema]) => ({ name, schema, required: required.includes(name) }));
-}
 
 /** The JSON types that a schema takes. One that names none is free-form, which here means an object. */
 function types(schema) {
@@ -90,6 +83,17 @@ test("a number out of range, or an unknown choice, is named", async () => {
     ),
   );
   assert.deepEqual(await unnamed(cases), []);
+});
+
+test("a misspelt field of a key is named, not ignored", async () => {
+  const { keyId } = owner.ids;
+  for (const [path, field, input] of [
+    ["api-key/create", "permission", { permission: { token: ["read"] } }],
+    ["api-key/update", "Enabled", { keyId, Enabled: false }],
+    ["api-key/rotate", "overlapSeconds", { keyId, overlapSeconds: 3600 }],
+  ]) {
+    assert.equal((await refused(owner.browser.call(path, input), 400, "VALIDATION_ERROR")).data.field, field);
+  }
 });
 
 test("a body that is too large, or is no JSON object, is refused on every endpoint", async () => {

@@ -7,7 +7,7 @@ export async function refused(answer, status, code) {
   return body;
 }
 
-/** Every operation of the served OpenAPI description, with its `path` under /api/auth/ and its `method`. */
+/** Every operation of the served OpenAPI description, with its `path` under /api/auth/, `method` and `fields`. */
 export async function endpoints(gateway) {
   const { paths } = await gateway.browser().api("open-api/generate-schema");
   return Object.entries(paths).flatMap(([path, methods]) =>
@@ -15,6 +15,13 @@ export async function endpoints(gateway) {
       ...operation,
       path: path.slice(1),
       method: method.toUpperCase(),
+      fields: fields(operation),
     })),
   );
+}
+
+function fields({ parameters, requestBody }) {
+  if (parameters) return parameters.filter((parameter) => parameter.in === "query");
+  const { properties = {}, required = [] } = requestBody.content["application/json"].schema;
+  return Object.entries(properties).map(([name, schema]) => ({ name, schema, required: required.includes(name) }));
 }
