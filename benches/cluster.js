@@ -5,6 +5,7 @@
 // Costs are the processor time of all PostgreSQL's processes, less what idle nodes cost meanwhile.
 
 import assert from "node:assert/strict";
+import { createHash } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { setTimeout as pause } from "node:timers/promises";
@@ -24,7 +25,11 @@ const one = async (sql) => Object.values((await client.query(sql)).rows[0])[0];
 const nodes = [];
 let idleShare = 0;
 
-/** In milliseconds: its own time, that of ended children, and that of living ones. */
+/**
+ * In milliseconds: its own time, that of ended children, and that of living ones.
+ * @param {string} pid
+ * @returns {number}
+ */
 function processorTime(pid = postmaster) {
   try {
     const ticks = readFileSync(`/proc/${pid}/stat`, "utf8").split(") ")[1].split(" ").slice(11, 15);
@@ -36,6 +41,13 @@ function processorTime(pid = postmaster) {
   }
 }
 
+/**
+ * Does `work` `count` times, and prints the cost of one in `per`. Returns the share of a core that was used.
+ * @param {string} label
+ * @param {number} count
+ * @param {(n: number) => Promise<unknown>} work
+ * @param {{ together?: number, per?: number }} [options]
+ */
 async function measure(label, count, work, { together = 1, per = count } = {}) {
   const [position, time, start] = [await one("SELECT pg_current_wal_lsn()"), processorTime(), performance.now()];
   let started = 0;
@@ -47,12 +59,15 @@ async function measure(label, count, work, { together = 1, per = count } = {}) {
   const used = processorTime() - time - idleShare * elapsed;
   const log = await one(`SELECT pg_current_wal_lsn() - '${position}'`);
   console.log(
-    `${label.padEnd(36)}${(used / per).toFixed(2).padStart(9)} ms${(log / per).toFixed(0).padStart(9)} B of WAL`,
+    `${label.padEnd(36)}${(used / per).toFixed(3).padStart(9)} ms${(log / per).toFixed(0).padStart(9)} B of WAL`,
   );
   return used / elapsed;
 }
 
-/** Copies the one real session, with its two index entries. */
+/**
+ * Copies the one real session, with its two index entries.
+ * @param {{ id: string, browser: import("../tests/clients/support/browser.js").Browser }} owner
+ */
 async function fillSessions({ id: user, browser }) {
   const { id } = (await browser.api("get-session")).session;
   await client.query(`INSERT INTO dalp_gateway.entries SELECT entry.* FROM generate_series(1, ${sessions}) n,
@@ -75,6 +90,18 @@ async function sweep() {
   }
 }
 
+/**
+ * The one real session stays in the database's buffers. This is what reading any other costs.
+ * @param {number} n
+ */
+async function lookUpAnywhere(n) {
+  const text = "SELECT value FROM dalp_gateway.entries WHERE key = $1";
+  const id = createHash("md5")
+    .update(String(1 + ((n * 7919) % sessions)))
+    .digest("hex");
+  assert.equal((await client.query({ name: "get", text, values: [`session/${id}`] })).rowCount, 1);
+}
+
 async function run() {
   const uncached = await startNode(await createNode(database.url, null, { ...CONFIG, session: { cache_for: "0s" } }));
   nodes.push(uncached);
@@ -84,7 +111,8 @@ async function run() {
   const { key } = await uncached.json(["key", "create", "--user", owner.email]);
   await fillSessions(owner);
   await measure("sweep of all sessions", 1, sweep);
-  await measure("cache miss", 1000, async () => ok(await owner.browser.get(TOKENS)));
+  await measure("one lookup anywhere in the table", 20_000, lookUpAnywhere);
+  await measure("cache miss", 3000, async () => ok(await owner.browser.get(TOKENS)));
 
   while (nodes.length < size) nodes.push(await startNode(await createNode(database.url, uncached, CONFIG)));
   const last = nodes.at(-1);

@@ -47,6 +47,12 @@ async function generate() {
   return source;
 }
 
+/**
+ * @param {string} label
+ * @param {string} config
+ * @param {{ url: string }} source
+ * @param {"imported" | "unchanged"} column Where the report must count every user.
+ */
 function time(label, config, source, column) {
   const start = performance.now();
   const run = spawnSync(binary, ["import", "better-auth", "--from", source.url, "--json", "--config", config], {

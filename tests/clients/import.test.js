@@ -1,12 +1,15 @@
 // The real Better Auth fills a database; afterwards the same credentials work against the gateway.
 
 import assert from "node:assert/strict";
+import { readFile, rm } from "node:fs/promises";
 import { after, before, test } from "node:test";
 import { SECRET, startBetterAuth, toSnakeCase } from "./support/better-auth-server.js";
 import { ok, signIn, startGateway } from "./support/index.js";
 import { startPostgres } from "./support/postgres.js";
 
 const [TOKENS, MINT] = ["/api/v2/tokens/all", "/api/v2/tokens/t1/mints"];
+const SCRYPT_LENGTH = 32 + 1 + 128;
+const ARGON2ID_LENGTH = "$argon2id$v=19$m=19456,t=2,p=1$".length + 22 + 1 + 43;
 let postgres;
 
 before(async () => {
@@ -43,6 +46,16 @@ async function fill(version, source) {
   await ada.call("admin/ban-user", { userId: eve.id, banReason: "left", banExpiresIn: 3600 });
   await server.stop();
   return { ada, bob, eve, acme, other, invitation, keys };
+}
+
+/** The length of a user's password hash, which the store keeps behind a 24-byte nonce and a 16-byte tag. */
+async function storedHashLength(gateway, { id }) {
+  const file = gateway.path("backup");
+  await gateway.cli(["backup", file]);
+  const line = (await readFile(file, "utf8")).split("\n").find((entry) => entry.startsWith(`["user/${id}"`));
+  await rm(file);
+  const { password } = JSON.parse(Buffer.from(JSON.parse(line)[1], "base64").subarray(1));
+  return Buffer.from(password, "base64url").length - 24 - 16;
 }
 
 for (const [version, naming, engine] of [
@@ -82,7 +95,9 @@ for (const [version, naming, engine] of [
         (await browser.post("/api/auth/sign-in/email", { ...credentials, password: "wrong!!!" })).status,
         401,
       );
+      assert.equal(await storedHashLength(gateway, ada), SCRYPT_LENGTH);
       assert.equal((await browser.api("sign-in/email", credentials)).twoFactorRedirect, true);
+      assert.equal(await storedHashLength(gateway, ada), ARGON2ID_LENGTH);
       const { user } = await browser.api("two-factor/verify-totp", { code: ada.totp.at() });
       assert.equal(user.role, "admin");
       const { headers } = ok(await browser.get(TOKENS));

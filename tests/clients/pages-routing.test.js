@@ -64,10 +64,16 @@ test("every page is confined, and neither cached nor framed", async () => {
   const anonymous = ["sign-in", "sign-up", "forgot-password", "reset-password?error=INVALID_TOKEN", "invitation?id=x"];
   const signedIn = ["sign-out", "account", "api-keys", "members", "users", "missing"];
   for (const name of [...anonymous, ...signedIn]) {
-    const { status, headers, body } = await open(anonymous.includes(name) ? gateway.browser() : owner.browser, `/auth/${name}`);
+    const { status, headers, body } = await open(
+      anonymous.includes(name) ? gateway.browser() : owner.browser,
+      `/auth/${name}`,
+    );
     assert.equal(status, name === "missing" ? 404 : 200, name);
     assert.equal(headers.get("cache-control"), "no-store");
-    assert.match(headers.get("content-security-policy"), /^default-src 'none'; script-src 'self';.*frame-ancestors 'none'/);
+    assert.match(
+      headers.get("content-security-policy"),
+      /^default-src 'none'; script-src 'self';.*frame-ancestors 'none'/,
+    );
     assert.doesNotMatch(headers.get("content-security-policy"), /unsafe/);
     assert.doesNotMatch(body, /<script(?![^>]* src="\/auth\/)/);
   }

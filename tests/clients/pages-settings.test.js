@@ -7,7 +7,19 @@ import { createInterface } from "node:readline";
 import { after, before, test } from "node:test";
 import { SMTPServer } from "smtp-server";
 import { launch, MARKUP, startBackend, Visitor } from "./support/chromium.js";
-import { addUser, binary, enrol, freePort, newOwner, newPassword, pin, signIn, startGateway, Totp, until } from "./support/index.js";
+import {
+  addUser,
+  binary,
+  enrol,
+  freePort,
+  newOwner,
+  newPassword,
+  pin,
+  signIn,
+  startGateway,
+  Totp,
+  until,
+} from "./support/index.js";
 
 let backend, gateway, browser;
 
@@ -242,7 +254,9 @@ test("a forgotten password is reset from the mailed link, which still knows the 
 });
 
 test("the demo application sends a transfer through the dialog", async (t) => {
-  const demo = spawn(binary, ["demo", "--json", "--port", String(await freePort())], { stdio: ["ignore", "pipe", "inherit"] });
+  const demo = spawn(binary, ["demo", "--json", "--port", String(await freePort())], {
+    stdio: ["ignore", "pipe", "inherit"],
+  });
   const ended = once(demo, "close");
   t.after(() => demo.kill() && ended);
   const [line] = await Promise.race([once(createInterface(demo.stdout), "line"), ended]);
