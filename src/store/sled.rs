@@ -16,6 +16,7 @@ pub struct Sled {
 
 impl Sled {
     pub fn open(folder: &Path, cache_size: u64) -> Result<Self> {
+        wait_until_closed(folder);
         let config = sled::Config::new().path(folder).cache_capacity(cache_size).flush_every_ms(None);
         let db = config.open().with_context(|| format!("opening the store in {}", folder.display()))?;
         Ok(Self { db, committing: Mutex::new(()) })
@@ -89,5 +90,18 @@ impl Engine for Sled {
 
     fn is_hearing(&self) -> bool {
         true
+    }
+}
+
+/// A dropped `Db` keeps its file lock until sled's own threads have let go of it too, and sled
+/// does not wait for a lock. If it stays held, opening says so.
+fn wait_until_closed(folder: &Path) {
+    let Ok(file) = std::fs::File::open(folder.join("db")) else { return };
+    for _ in 0..500 {
+        if !matches!(file.try_lock(), Err(std::fs::TryLockError::WouldBlock)) {
+            // Not left to closing, since a child being spawned may hold a copy of the descriptor.
+            return drop(file.unlock());
+        }
+        std::thread::sleep(std::time::Duration::from_millis(20));
     }
 }

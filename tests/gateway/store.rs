@@ -43,6 +43,20 @@ on_both_engines! {
     only_the_right_key_file_opens_it,
 }
 
+#[test]
+fn sled_opens_once_the_last_holder_has_let_go() {
+    let site = Site::new(None);
+    site.open().change(|tx| tx.put(&user("ada", "ada@x.test"))).unwrap();
+    let lingering = File::open(site.config.path.join("db")).unwrap();
+    lingering.lock().unwrap();
+    thread::scope(|scope| {
+        let opening = scope.spawn(|| site.open().view().has::<User>("ada").unwrap());
+        thread::sleep(std::time::Duration::from_millis(200));
+        lingering.unlock().unwrap();
+        assert!(opening.join().unwrap());
+    });
+}
+
 /// Where one store lives.
 pub struct Site {
     pub folder: TempDir,
