@@ -27,8 +27,13 @@ pub fn optional_name(field: &str, typed: Option<&str>) -> Result<Option<String>,
     typed.filter(|typed| !typed.trim().is_empty()).map(|typed| name(field, typed)).transpose()
 }
 
+/// The one spelling under which a slug is stored and looked up.
+pub fn fold_slug(typed: &str) -> String {
+    typed.trim().to_lowercase().nfc().collect()
+}
+
 pub fn slug(typed: &str) -> Result<String, Refusal> {
-    let slug: String = typed.trim().to_lowercase().nfc().collect();
+    let slug = fold_slug(typed);
     if (1..=64).contains(&slug.chars().count()) && slug.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c)) {
         Ok(slug)
     } else {

@@ -117,7 +117,7 @@ pub fn list(context: &Context<'_>, actor: &Actor) -> anyhow::Result<Vec<Organiza
 
 /// An unknown slug is refused like a stranger's, so that neither tells what exists.
 pub fn id_of_slug(context: &Context<'_>, slug: &str) -> Outcome<OrgId> {
-    Ok(context.store().view().find(ORGANIZATION_BY_SLUG, slug.trim().to_lowercase())?.ok_or(Code::NotAMember)?.id)
+    Ok(context.store().view().find(ORGANIZATION_BY_SLUG, fields::fold_slug(slug))?.ok_or(Code::NotAMember)?.id)
 }
 
 /// The named organization, or else the active one, if the actor is a member.

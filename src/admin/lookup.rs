@@ -1,5 +1,6 @@
 //! Finding what the operator names: by id, or by the name that people know.
 
+use crate::account::fields;
 use crate::credential::keyring::Use;
 use crate::model::{ApiKey, Code, Email, Organization, Outcome, User, UserId};
 use crate::store::Tx;
@@ -22,7 +23,7 @@ impl Operator<'_> {
     }
 
     pub(super) fn organization(&self, tx: &mut Tx<'_>, name: &str) -> Outcome<Organization> {
-        let found = tx.get(name.trim())?.or(tx.find(ORGANIZATION_BY_SLUG, name.trim().to_lowercase())?);
+        let found = tx.get(name.trim())?.or(tx.find(ORGANIZATION_BY_SLUG, fields::fold_slug(name))?);
         let organization = found.ok_or_else(|| {
             Code::OrganizationNotFound.because(format!("there is no organization {name}; see `dalp-gateway org list`"))
         })?;

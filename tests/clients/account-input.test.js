@@ -96,6 +96,21 @@ test("a misspelt field of a key is named, not ignored", async () => {
   }
 });
 
+test("a body may have a byte-order mark, CRLF, a whole number with a point, and decomposed letters", async () => {
+  const post = async (path, body) => (await owner.browser.fetch(`/api/auth/${path}`, { method: "POST", body })).json();
+  const key = await post(
+    "api-key/create",
+    '\ufeff{\r\n"expiresIn": 86400.0,\r\n"permissions": {"token": ["read"]}}\r\n',
+  );
+  assert.equal(Date.parse(key.expiresAt) - Date.parse(key.createdAt), 86_400_000);
+
+  const typed = " Zürich ".normalize("NFD");
+  const { id, name, slug } = await owner.browser.api("organization/update", { data: { name: typed, slug: typed } });
+  assert.deepEqual([name, slug], ["Zürich", "zürich"]);
+  assert.equal((await owner.browser.api("organization/set-active", { organizationSlug: typed })).id, id);
+  assert.equal((await gateway.json(["org", "members", typed]))[0].email, owner.email);
+});
+
 test("a body that is too large, or is no JSON object, is refused on every endpoint", async () => {
   const large = { name: "x".repeat(64 << 10) };
   for (const { path } of posts) {

@@ -139,7 +139,10 @@ impl Input<'_> {
             Input::Query(query) => {
                 named(serde_urlencoded::Deserializer::new(url::form_urlencoded::parse(query.as_bytes())))
             }
-            Input::Body(body) => named(body),
+            Input::Body(mut body) => {
+                body.as_object_mut().into_iter().flat_map(|fields| fields.values_mut()).for_each(drop_point);
+                named(body)
+            }
         }
     }
 }
@@ -149,6 +152,14 @@ pub(super) fn nullable<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     deserializer: D,
 ) -> Result<Option<Option<T>>, D::Error> {
     Option::deserialize(deserializer).map(Some)
+}
+
+/// JSON has one kind of number, and Python writes a day's seconds as `86400.0`.
+fn drop_point(field: &mut Value) {
+    let is_whole = |number: &f64| number.fract() == 0.0 && (0.0..=f64::from(u32::MAX)).contains(number);
+    if let Some(number) = field.as_f64().filter(is_whole) {
+        *field = (number as u32).into();
+    }
 }
 
 /// Deserializes with errors that name the field, in JSON's words rather than Rust's.
