@@ -126,7 +126,7 @@ async function run() {
   const [first, statuses] = [await one("SELECT txid_current()"), { 200: 0, 429: 0 }];
   const request = async (n) =>
     statuses[(await nodes[1 + (n % (size - 1))].browser().get(TOKENS, { "x-api-key": key })).status]++;
-  await measure("a key's whole window, on all nodes", 10_200, request, { together: 8, per: 1 });
+  await measure("a key's whole window, on all nodes", 10_200, request, { together: size, per: 1 });
   assert.equal(statuses[200] + statuses[429], 10_200);
   console.log(`  ${statuses[200]} admitted with ${(await one("SELECT txid_current()")) - first} commits`);
 

@@ -1,21 +1,18 @@
 // Times `import better-auth` on a generated source, into each engine.
 //
-//   node benches/import.js [BINARY] [USERS]
+//   DALP_GATEWAY=target/release/dalp-gateway node benches/import.js [USERS]
 //
 // Better Auth makes the tables and one user; SQL copies that user. Every user has a password, an
 // authenticator entry with ten backup codes and a membership; one in ten has a passkey and a key.
 
 import assert from "node:assert/strict";
 import { spawnSync } from "node:child_process";
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
 import { SECRET, startBetterAuth } from "../tests/clients/support/better-auth-server.js";
+import { binary, Gateway } from "../tests/clients/support/index.js";
 import { startPostgres } from "../tests/clients/support/postgres.js";
 
-const [binary = "target/release/dalp-gateway", users = "100000"] = process.argv.slice(2);
+const [users = "100000"] = process.argv.slice(2);
 const postgres = await startPostgres();
-const folder = mkdtempSync(join(tmpdir(), "dalp-import-"));
 
 async function generate() {
   const source = await postgres.database();
@@ -72,16 +69,17 @@ function time(label, config, source, column) {
 try {
   const source = await generate();
   for (const [engine, url] of [
-    ["sled", ""],
-    ["PostgreSQL", `url = "${(await postgres.database()).url}"`],
+    ["sled", undefined],
+    ["PostgreSQL", (await postgres.database()).url],
   ]) {
-    const config = join(folder, engine, "gateway.toml");
-    assert.equal(spawnSync(binary, ["init", "--config", config]).status, 0);
-    writeFileSync(config, `\n[store]\n${url}\n`, { flag: "a" });
-    time(engine, config, source, "imported");
-    time(`${engine}, again`, config, source, "unchanged");
+    const gateway = await Gateway.create({ store: { url } });
+    try {
+      time(engine, gateway.configFile, source, "imported");
+      time(`${engine}, again`, gateway.configFile, source, "unchanged");
+    } finally {
+      await gateway.close();
+    }
   }
 } finally {
-  rmSync(folder, { recursive: true });
   await postgres.stop();
 }
