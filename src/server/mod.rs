@@ -224,6 +224,8 @@ impl Signals {
             let _inside = runtime.enter();
             signal(kind).context("listening for signals")
         };
+        // Caught, so that a file size limit fails a write as a full disk does, and not the process.
+        drop(listen(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
         Ok(Self {
             reload: listen(SignalKind::hangup())?,
             terminate: listen(SignalKind::terminate())?,

@@ -25,13 +25,19 @@ pub trait Engine: Send + Sync {
     /// An error leaves it unknown whether they were applied.
     fn commit(&self, batch: &Batch) -> Result<bool>;
 
+    /// Returns once all that has been read is durable, for engines that show a write before it is.
+    fn settle(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// Visits every entry as it stood at one moment.
     fn snapshot(&self, visit: &mut dyn FnMut(&str, &[u8]) -> Result<()>) -> Result<()>;
 
     /// Whether other nodes write to this store too.
     fn is_shared(&self) -> bool;
 
-    /// Whether every notice that other nodes committed over a second ago has been passed on.
+    /// Whether every notice that other nodes committed over a second ago has been passed on,
+    /// and all that was read still stands.
     /// It must not block, since every request asks.
     fn is_hearing(&self) -> bool;
 }

@@ -54,7 +54,7 @@ impl Store {
         create_folder(&config.path)?;
         let changes = Arc::new(Changes::default());
         let engine: Box<dyn Engine> = match &config.url {
-            None => Box::new(sled::Sled::open(&config.path, config.cache_size)?),
+            None => Box::new(sled::Sled::open(&config.path, config.cache_size, Arc::clone(&changes))?),
             Some(url) => Box::new(postgres::Postgres::open(url, config, Arc::clone(&changes))?),
         };
         Ok(Self { engine, changes })
@@ -75,6 +75,8 @@ impl Store {
             let mut tx = self.view();
             let result = change(&mut tx)?;
             if tx.batch.writes.is_empty() {
+                // "Already done" may rest on another change that is not on disk yet.
+                self.engine.settle()?;
                 return Ok(result);
             }
             let committed = self.engine.commit(&tx.batch);

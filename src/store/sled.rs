@@ -1,58 +1,91 @@
 //! The embedded engine, for one node.
+//!
+//! After one failed write sled takes no more, yet goes on showing what never reached the disk. So
+//! from then on nothing is read either, until the disk has room and the store is opened anew.
 
+use std::io::Write;
 use std::ops::Bound;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
-use parking_lot::Mutex;
+use anyhow::{Context, Result, ensure};
+use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
+use sled::Db;
 
-use super::engine::{Batch, Engine, Entry};
+use super::Changes;
+use super::engine::{Batch, Engine, Entry, Notice};
+
+const REOPEN_EVERY: Duration = Duration::from_secs(1);
+/// Two of sled's segments.
+const ROOM_TO_REOPEN: usize = 1 << 20;
+const CLOSED: &str = "the store is closed since a write failed; it opens again once its disk has room";
 
 pub struct Sled {
-    db: sled::Db,
+    folder: PathBuf,
+    cache_size: u64,
+    changes: Arc<Changes>,
+    /// None after an attempt to reopen has failed.
+    db: RwLock<Option<Db>>,
+    failed: AtomicBool,
+    reopened_at: Mutex<Instant>,
     /// sled lets one process in, so this lock is all that orders commits.
     committing: Mutex<()>,
 }
 
 impl Sled {
-    pub fn open(folder: &Path, cache_size: u64) -> Result<Self> {
-        wait_until_closed(folder);
-        let config = sled::Config::new().path(folder).cache_capacity(cache_size).flush_every_ms(None);
-        let db = config.open().with_context(|| format!("opening the store in {}", folder.display()))?;
-        Ok(Self { db, committing: Mutex::new(()) })
+    pub fn open(folder: &Path, cache_size: u64, changes: Arc<Changes>) -> Result<Self> {
+        Ok(Self {
+            db: RwLock::new(Some(open(folder, cache_size)?)),
+            folder: folder.to_owned(),
+            cache_size,
+            changes,
+            failed: AtomicBool::new(false),
+            reopened_at: Mutex::new(Instant::now()),
+            committing: Mutex::new(()),
+        })
     }
 
-    fn is_unchanged(&self, batch: &Batch) -> Result<bool> {
-        for (key, seen) in &batch.reads {
-            if self.db.get(key)?.as_deref() != seen.as_deref() {
-                return Ok(false);
-            }
+    fn db(&self) -> Result<MappedRwLockReadGuard<'_, Db>> {
+        if self.failed.load(SeqCst) {
+            self.reopen()?;
         }
-        for (prefix, seen) in &batch.scans {
-            if self.scan(prefix, "", usize::MAX)? != *seen {
-                return Ok(false);
-            }
+        RwLockReadGuard::try_map(self.db.read(), Option::as_ref).ok().context(CLOSED)
+    }
+
+    fn reopen(&self) -> Result<()> {
+        let mut reopened_at = self.reopened_at.lock();
+        if !self.failed.load(SeqCst) {
+            return Ok(());
         }
-        Ok(true)
+        ensure!(reopened_at.elapsed() >= REOPEN_EVERY, CLOSED);
+        *reopened_at = Instant::now();
+        let probe = tempfile::tempfile_in(&self.folder);
+        probe.and_then(|mut file| file.write_all(&vec![1; ROOM_TO_REOPEN]).and(file.sync_data())).context(CLOSED)?;
+
+        let mut db = self.db.write();
+        // The old one holds the folder's lock.
+        *db = None;
+        *db = Some(open(&self.folder, self.cache_size)?);
+        self.changes.hear(&Notice::Everything);
+        self.failed.store(false, SeqCst);
+        tracing::info!("the store is open again");
+        Ok(())
+    }
+
+    fn written<T>(&self, result: sled::Result<T>) -> Result<()> {
+        result.map(drop).inspect_err(|_| self.failed.store(true, SeqCst)).context("writing to the store")
     }
 }
 
 impl Engine for Sled {
     fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {
-        Ok(self.db.get(key).context("reading the store")?.map(|value| value.to_vec()))
+        Ok(self.db()?.get(key).context("reading the store")?.map(|value| value.to_vec()))
     }
 
     fn scan(&self, prefix: &str, after: &str, limit: usize) -> Result<Vec<Entry>> {
-        let start = if after < prefix { Bound::Included(prefix) } else { Bound::Excluded(after) };
-        let mut entries = Vec::new();
-        for entry in self.db.range::<&str, _>((start, Bound::Unbounded)).take(limit) {
-            let (key, value) = entry.context("reading the store")?;
-            if !key.starts_with(prefix.as_bytes()) {
-                break;
-            }
-            entries.push((String::from_utf8(key.to_vec())?, value.to_vec()));
-        }
-        Ok(entries)
+        scan(&*self.db()?, prefix, after, limit)
     }
 
     fn commit(&self, batch: &Batch) -> Result<bool> {
@@ -63,22 +96,31 @@ impl Engine for Sled {
                 None => writes.remove(key.as_str()),
             }
         }
+        let db = self.db()?;
         {
             let _committing = self.committing.lock();
-            if !self.is_unchanged(batch)? {
+            ensure!(self.is_hearing(), CLOSED);
+            if !is_unchanged(&db, batch)? {
                 return Ok(false);
             }
-            self.db.apply_batch(writes).context("writing to the store")?;
+            self.written(db.apply_batch(writes))?;
         }
         // Outside the lock, so that commits which arrive together share one flush.
-        self.db.flush().context("writing to the store")?;
+        self.written(db.flush())?;
         Ok(true)
+    }
+
+    fn settle(&self) -> Result<()> {
+        // Not by way of reopening, which would forget the very write that was read.
+        let db = self.db.read();
+        self.written(db.as_ref().filter(|_| self.is_hearing()).context(CLOSED)?.flush())
     }
 
     /// sled has no snapshots, so commits wait until the last entry is visited.
     fn snapshot(&self, visit: &mut dyn FnMut(&str, &[u8]) -> Result<()>) -> Result<()> {
+        let db = self.db()?;
         let _committing = self.committing.lock();
-        self.db.iter().try_for_each(|entry| {
+        db.iter().try_for_each(|entry| {
             let (key, value) = entry.context("reading the store")?;
             visit(std::str::from_utf8(&key)?, &value)
         })
@@ -89,7 +131,7 @@ impl Engine for Sled {
     }
 
     fn is_hearing(&self) -> bool {
-        true
+        !self.failed.load(SeqCst)
     }
 }
 
@@ -104,4 +146,37 @@ fn wait_until_closed(folder: &Path) {
         }
         std::thread::sleep(std::time::Duration::from_millis(20));
     }
+}
+
+fn open(folder: &Path, cache_size: u64) -> Result<Db> {
+    wait_until_closed(folder);
+    let config = sled::Config::new().path(folder).cache_capacity(cache_size).flush_every_ms(None);
+    config.open().with_context(|| format!("opening the store in {}", folder.display()))
+}
+
+fn scan(db: &Db, prefix: &str, after: &str, limit: usize) -> Result<Vec<Entry>> {
+    let start = if after < prefix { Bound::Included(prefix) } else { Bound::Excluded(after) };
+    let mut entries = Vec::new();
+    for entry in db.range::<&str, _>((start, Bound::Unbounded)).take(limit) {
+        let (key, value) = entry.context("reading the store")?;
+        if !key.starts_with(prefix.as_bytes()) {
+            break;
+        }
+        entries.push((String::from_utf8(key.to_vec())?, value.to_vec()));
+    }
+    Ok(entries)
+}
+
+fn is_unchanged(db: &Db, batch: &Batch) -> Result<bool> {
+    for (key, seen) in &batch.reads {
+        if db.get(key)?.as_deref() != seen.as_deref() {
+            return Ok(false);
+        }
+    }
+    for (prefix, seen) in &batch.scans {
+        if scan(db, prefix, "", usize::MAX)? != *seen {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
