@@ -48,6 +48,12 @@ impl Time {
     pub fn within(self, window: Duration, start: Time) -> bool {
         start <= self + Duration::from_secs(5) && self < start + window
     }
+
+    /// Whether a lock that lasts until `end` still holds. None is longer than a day, so one with
+    /// over two left began under a clock that was far ahead, and must not be waited out.
+    pub fn is_locked_until(self, end: Time) -> bool {
+        self < end && end <= self + 2 * DAY
+    }
 }
 
 impl Clock {

@@ -140,7 +140,7 @@ impl Lock {
     pub fn holds(self, now: Time) -> bool {
         match self {
             Lock::Open => false,
-            Lock::Until(end) => now < end,
+            Lock::Until(end) => now.is_locked_until(end),
             Lock::Indefinite => true,
         }
     }

@@ -22,7 +22,7 @@ pub fn recovery_codes(failures: u32, now: Time) -> Lock {
 /// The wait that remains after `failures` wrong passwords or account codes, the last at `last_at`.
 pub fn account(failures: u32, last_at: Time, now: Time) -> Option<Duration> {
     let end = last_at + doubling(failures, MINUTE)?;
-    (now < end).then(|| end.since(now))
+    now.is_locked_until(end).then(|| end.since(now))
 }
 
 /// Failures are forgotten after two quiet days, which is longer than any lock.

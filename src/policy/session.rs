@@ -20,9 +20,11 @@ impl SessionRules {
         (now + lifetime).min(created_at + self.max_lifetime)
     }
 
-    /// Lifetimes that the operator has shortened hold for older sessions too.
+    /// Lifetimes that the operator has shortened hold for older sessions too. A session from over a
+    /// day in the future began under a wrong clock, and would outlast its lifetime by as much.
     pub fn is_live(&self, session: &Session, now: Time) -> bool {
-        now < session.expires_at.min(self.expiry(session.created_at, session.remember, session.renewed_at))
+        session.renewed_at <= now + DAY
+            && now < session.expires_at.min(self.expiry(session.created_at, session.remember, session.renewed_at))
     }
 
     pub fn needs_renewal(&self, session: &Session, now: Time) -> bool {
