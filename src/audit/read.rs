@@ -148,12 +148,13 @@ fn seq_of(line: &str) -> Option<u64> {
 
 /// Visits the whole lines of the rotated files, oldest first, then those of the current one.
 fn each_line(log: &Path, mut visit: impl FnMut(&Path, u64, &str) -> Result<ControlFlow<()>>) -> Result<()> {
-    // Opened before listing, so that a rotation meanwhile neither hides it nor shows it twice.
+    // Opened before listing, so that a rotation meanwhile neither hides it nor shows it twice. What
+    // is listed after it was written after it, and is left for the next reading.
     let current = File::open(log).ok();
     let inode = |file: &File| file.metadata().ok().map(|metadata| std::os::unix::fs::MetadataExt::ino(&metadata));
     let skipped = current.as_ref().and_then(inode);
     let older = rotated_files(log)?.into_iter().map(|path| (File::open(&path), path));
-    let older = older.filter(|(file, _)| !file.as_ref().is_ok_and(|file| inode(file) == skipped));
+    let older = older.take_while(|(file, _)| !file.as_ref().is_ok_and(|file| inode(file) == skipped));
     for (file, path) in older.chain(current.map(|file| (Ok(file), log.to_owned()))) {
         let mut reader = BufReader::new(file.with_context(|| format!("reading {}", path.display()))?);
         let mut bytes = Vec::new();

@@ -8,7 +8,7 @@ use unicode_normalization::UnicodeNormalization;
 use crate::model::{Code, Refusal};
 
 /// Beyond this many readings a path is refused unseen.
-const MOST_READINGS: usize = 16;
+const MOST_READINGS: usize = 24;
 
 /// The spelling that is judged and forwarded: needless percent-encoding decoded, dot segments
 /// resolved and doubled slashes merged. RFC 3986 calls the first two equivalent.
@@ -46,7 +46,7 @@ pub fn normalize(path: &str) -> Result<Cow<'_, str>, Refusal> {
 }
 
 /// Every other path that some server takes a normalized path for: by decoding it once or twice,
-/// dropping `;parameters`, trimming segments or folding Unicode, in any order.
+/// dropping a query or `;parameters`, trimming segments or folding Unicode, in any order.
 pub fn other_readings(path: &str) -> Result<Vec<String>, Refusal> {
     let unusual = |byte: u8| matches!(byte, b'%' | b';') || !byte.is_ascii();
     if !path.bytes().any(unusual) && !path.ends_with('.') && !path.contains("./") {
@@ -84,15 +84,17 @@ pub fn invalid(problem: &str) -> Refusal {
     Code::InvalidPath.because(format!("The path {problem}. Send its plain spelling."))
 }
 
-const REREADINGS: [fn(&str) -> String; 5] = [
+const REREADINGS: [fn(&str) -> String; 6] = [
     |path| percent_decode_str(path).decode_utf8_lossy().into_owned(),
+    // A proxy that forwards the decoded path turns `%3F` into the start of a query.
+    |path| path.split(['?', '#']).next().unwrap_or(path).to_owned(),
     |path| path.replace('\\', "/"),
     |path| each_segment(path, |segment| segment.split(';').next().unwrap_or(segment)),
     |path| each_segment(path, |segment| segment.trim().trim_end_matches('.')),
-    // Through upper case, because `ſ` and `ı` reach ASCII only that way.
+    // Through upper case, because `ſ` and `ı` reach ASCII only that way. Java takes `İ` for `i` too.
     |path| match path.is_ascii() {
         true => path.to_owned(),
-        false => path.nfkc().collect::<String>().to_uppercase().to_lowercase(),
+        false => path.nfkc().collect::<String>().replace('İ', "i").to_uppercase().to_lowercase(),
     },
 ];
 

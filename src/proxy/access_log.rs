@@ -88,8 +88,10 @@ impl AccessLog {
 
 /// A path fit for a log: short, and without a reset link's token. Queries are never logged.
 pub(super) fn loggable(path: &str) -> &str {
-    let plain = crate::policy::path::normalize(path).unwrap_or(path.into());
-    if plain.to_ascii_lowercase().contains(RESET_LINKS) { RESET_LINKS } else { clip(path, 200) }
+    // However a mail program has mangled the link, and whether or not it still leads anywhere.
+    let plain = percent_encoding::percent_decode_str(path).decode_utf8_lossy().to_ascii_lowercase();
+    let has_token = plain.split_once("reset-password").is_some_and(|(_, rest)| !rest.is_empty());
+    if has_token { RESET_LINKS } else { clip(path, 200) }
 }
 
 pub(super) fn clip(text: &str, length: usize) -> &str {
