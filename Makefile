@@ -1,4 +1,4 @@
-.PHONY: demo test lint
+.PHONY: demo test lint soak fuzz
 
 # A complete local deployment. The dev profile builds in a fraction of the time.
 demo:
@@ -8,6 +8,17 @@ demo:
 test: lint
 	cargo test --locked
 	cd tests/clients && npm test
+
+# The long form of the seeded tests, against the release build. See docs/testing.md.
+soak:
+	@tests/setup.sh test
+	cargo build --locked --release
+	SOAK=long SOAK_BINARY=$(CURDIR)/target/release/dalp-gateway \
+	  cargo test --locked --test gateway -- --nocapture --test-threads 1 soak:: model:: parsers::
+
+fuzz:
+	@tests/setup.sh build
+	tests/fuzz/run.sh
 
 lint:
 	@tests/setup.sh test

@@ -4,8 +4,13 @@
 
 mod accounts_guessing;
 mod accounts_time;
+mod audit;
 mod checks;
+mod formats;
+mod model;
+mod parsers;
 mod postgres;
+mod soak;
 mod store;
 mod store_postgres;
 pub mod support;

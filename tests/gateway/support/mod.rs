@@ -2,6 +2,7 @@
 
 mod backend;
 mod client;
+mod scale;
 
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -17,6 +18,7 @@ use tempfile::TempDir;
 
 pub use backend::{Backend, Seen};
 pub use client::{Answer, Client, Raw};
+pub use scale::Scale;
 
 /// The public URL. The gateway does not compare ports, so it can listen on any.
 pub const ORIGIN: &str = "https://localhost";
@@ -159,6 +161,11 @@ impl Site {
         server
     }
 
+    pub fn process_id(&self) -> u32 {
+        let Some(Running::Process(child)) = &self.running else { panic!("not running as a process") };
+        child.id()
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
@@ -247,8 +254,10 @@ impl Site {
         assert!(seen.is_empty(), "forwarded: {seen:?}");
     }
 
+    /// `SOAK_BINARY` names another build, by its absolute path.
     pub fn binary(&self) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_dalp-gateway"));
+        let mut command =
+            Command::new(std::env::var_os("SOAK_BINARY").unwrap_or(env!("CARGO_BIN_EXE_dalp-gateway").into()));
         command.current_dir(self.folder.path());
         command
     }
