@@ -14,6 +14,32 @@ need() {
   missing+=("$package")
 }
 
+# Ubuntu's chromium-browser can be a stub that only asks for the snap, so a browser has to run to count.
+has_browser() {
+  local command commands=(chromium chromium-browser google-chrome)
+  [[ -z ${CHROMIUM:-} ]] || commands=("$CHROMIUM")
+  for command in "${commands[@]}"; do
+    "$command" --version >/dev/null 2>&1 && return
+  done
+  return 1
+}
+
+need_browser() {
+  has_browser && return
+  if [[ -n ${CHROMIUM:-} ]]; then
+    echo "CHROMIUM names $CHROMIUM, which does not run." >&2
+    exit 1
+  elif ! grep -qsx ID=ubuntu /etc/os-release; then
+    missing+=(chromium fonts-liberation)
+  elif [[ -S /run/snapd.socket ]]; then
+    missing+=(chromium-browser)
+  else
+    echo "Ubuntu ships Chromium only as a snap, and snapd is not running here." >&2
+    echo "Install Google Chrome, or set CHROMIUM to a Chromium binary, and run again." >&2
+    exit 1
+  fi
+}
+
 need cmake cmake
 need build-essential c++
 case ${1:?usage: setup.sh build|test|bench} in
@@ -23,7 +49,7 @@ case ${1:?usage: setup.sh build|test|bench} in
     need curl curl
     need openssl openssl
     need oathtool oathtool
-    need chromium chromium chromium-browser
+    need_browser
     need zbar-tools zbarimg
     need postgresql /usr/lib/postgresql/*/bin/initdb initdb
     need prometheus prometheus

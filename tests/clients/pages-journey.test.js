@@ -64,7 +64,9 @@ journey("from a deep link to a working key", {
     await first.reaches("Sign in");
     await first.audit();
     await first.page.locator("[name=email]:focus").waitFor();
-    await first.page.keyboard.type(`${founder.email}\tnot the password\n`);
+    await first.page.keyboard.type(founder.email);
+    await first.page.keyboard.press("Tab");
+    await first.page.keyboard.type("not the password\n");
     await first.seesBeside("Password", "the password is wrong");
     await first.page.keyboard.type(`${founder.password}\n`);
   },

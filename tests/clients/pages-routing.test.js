@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { readdir, writeFile } from "node:fs/promises";
 import { after, before, test } from "node:test";
-import { addUser, enrol, newOwner, newPassword, signIn, startGateway } from "./support/index.js";
+import { addUser, enrol, newMember, newOwner, newPassword, signIn, startGateway } from "./support/index.js";
 
 const NAVIGATE = { "sec-fetch-mode": "navigate" };
 const TARGET = "/p?a=1&b=x%26y;z+w";
@@ -109,7 +109,9 @@ test("a limited navigation says when to try again", async (t) => {
 });
 
 test("an invitation is offered only to its addressee, and only by its link", async () => {
-  const invitee = await enrol(gateway, await addUser(gateway));
+  // Having signed up through someone else's invitation proves nothing about the address.
+  const invitee = await newMember(gateway, await newOwner(gateway));
+  await invitee.browser.api("organization/leave", { organizationId: invitee.organization.id });
   assert.equal(await leadsTo(invitee.browser, `/auth/invitation?${ONWARD}`), `/auth/onboarding?${ONWARD}`);
   const { id } = await owner.browser.api("organization/invite-member", { email: invitee.email, role: "member" });
 
@@ -136,7 +138,15 @@ test("split onboarding lets the founder create the organization and wallet first
 
 test("steps that the config hands to the backend lead there", async (t) => {
   const pages = { sign_in: "/login?via=gateway", two_factor_setup: "/2fa", onboarding: "/start", invitation: "/join" };
-  const visitor = (await another(t, { pages })).browser();
+  const routes = [
+    ...["/login", "/2fa", "/join"].map((path) => ({ path, upstream: "app", access: "public" })),
+    { path: "/start", upstream: "app", access: "onboarding" },
+    { path: "/mint", upstream: "signer", signing: true },
+    { path: "/**", upstream: "app" },
+  ];
+  const visitor = (await another(t, { pages, routes })).browser();
+  assert.equal(await leadsTo(visitor, TARGET), `/login?via=gateway&${ONWARD}`);
+  assert.equal((await open(visitor, `/login?via=gateway&${ONWARD}`)).status, 200);
   assert.equal(await leadsTo(visitor, `/auth/sign-in?${ONWARD}`), `/login?via=gateway&${ONWARD}`);
   assert.equal(await leadsTo(visitor, `/auth/two-factor-setup?${ONWARD}`), `/2fa?${ONWARD}`);
   assert.equal(await leadsTo(visitor, `/auth/onboarding?${ONWARD}`), `/start?${ONWARD}`);

@@ -100,6 +100,10 @@ test("sessions, devices, the organization, the password and 2FA are managed on t
 
   await visitor.press("New backup codes: Two-factor authentication");
   await visitor.submit({ Password: password }, "Continue");
+  // The old codes are gone by now, so nothing but the confirmation may close the dialog.
+  await visitor.dialog("Store your backup codes").waitFor();
+  for (let press = 1; press <= 3; press++) await visitor.page.keyboard.press("Escape");
+  assert.equal(await visitor.page.getByRole("button", { name: "Cancel" }).count(), 0);
   await signIn(gateway, { ...user, password, backupCodes: await visitor.storeCodes("Done") });
 
   await visitor.press("Replace: Two-factor authentication");
@@ -272,7 +276,7 @@ test("the demo application sends a transfer through the dialog", async (t) => {
   await visitor.audit();
   await visitor.approve(pincode);
   await visitor.sees("997,500");
-  await visitor.sees("approved with PINCODE");
+  await visitor.sees("approved with your PIN");
   await visitor.audit();
   await visitor.close(["403 /api/v2/tokens/EURD/transfers"]);
 });

@@ -1,6 +1,9 @@
 // wallet.js on a backend's own page, and the error pages, with all of /auth/** handed to the backend.
 
 import assert from "node:assert/strict";
+import { once } from "node:events";
+import { readFileSync } from "node:fs";
+import { createServer } from "node:https";
 import { after, before, test } from "node:test";
 import { launch, startBackend, Visitor } from "./support/chromium.js";
 import { freePort, newOwner, pin, startGateway } from "./support/index.js";
@@ -14,6 +17,7 @@ before(async () => {
     upstreams: { app: { url: backend.url }, dead: { url: `http://127.0.0.1:${await freePort()}` } },
     routes: [
       { path: "/rpc/**", upstream: "app", protocol: "orpc", signing: true },
+      { path: "/auth/**", upstream: "app", access: "public" },
       { path: "/dead", upstream: "dead" },
       { path: "/**", upstream: "app", signing: true },
     ],
@@ -93,6 +97,35 @@ test("an empty wallet is explained, without a link to a page that is not served"
   await visitor.press("Cancel");
   assert.deepEqual(await outcome, [403, "WALLET_VERIFICATION_REQUIRED"]);
   await visitor.close(["403 /empty"]);
+});
+
+test("a page on another allowed origin is approved through the same dialog", async (t) => {
+  const [cert, key] = ["fullchain", "privkey"].map((name) => readFileSync(gateway.path(`certs/${name}.pem`)));
+  const site = createServer({ cert, key }, (_, response) => {
+    response.setHeader("content-type", "text/html");
+    response.end(`<!doctype html><link rel="icon" href="data:,"><script src="${gateway.url}/auth/wallet.js"></script>`);
+  });
+  await once(site.listen(0, "127.0.0.1"), "listening");
+  t.after(() => site.close().closeAllConnections());
+  const origin = `https://localhost:${site.address().port}`;
+  await gateway.configure({ server: { allowed_origins: [origin] } });
+  await gateway.restart();
+
+  const user = await newOwner(gateway);
+  const visitor = await Visitor.open(browser, gateway.url, { user, alsoFrom: origin });
+  await visitor.page.goto(origin);
+  const status = visitor.page.evaluate(
+    async (url) => (await fetch(url, { method: "POST", body: "afar", credentials: "include" })).status,
+    `${gateway.url}/afar`,
+  );
+  await visitor.approve(user.pin);
+  assert.equal(await status, 200);
+  assert.deepEqual(received("/afar"), ["afar"]);
+  await visitor.close(["403 /afar"]);
+});
+
+test("the rest of /auth/ is the backend's", async () => {
+  assert.match((await gateway.browser().get("/auth/sign-in")).body, /<h1>Backend/);
 });
 
 test("an error page is styled without loading anything", async () => {

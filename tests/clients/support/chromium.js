@@ -1,7 +1,8 @@
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
+import { execFileSync, spawnSync } from "node:child_process";
 import { existsSync } from "node:fs";
-import { delimiter, join } from "node:path";
+import { homedir } from "node:os";
+import { delimiter, join, resolve } from "node:path";
 import axe from "axe-core";
 import { chromium } from "playwright-core";
 import { startUpstream } from "./upstream.js";
@@ -11,12 +12,17 @@ export const MARKUP = `<img src="//markup.invalid/x"><b>"Дима" & 'Müller'</
 
 const QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"];
 
-/** Starts the Chromium named by $CHROMIUM, or else the one on the PATH. */
+/** Starts the Chromium named by $CHROMIUM, or else the first on the PATH that runs, as tests/setup.sh finds it. */
 export function launch() {
-  const onPath = process.env.PATH.split(delimiter).map((folder) => join(folder, "chromium"));
-  const executablePath = process.env.CHROMIUM ?? onPath.find(existsSync);
+  const names = process.env.CHROMIUM ? [process.env.CHROMIUM] : ["chromium", "chromium-browser", "google-chrome"];
+  const executablePath = names
+    .flatMap((name) => process.env.PATH.split(delimiter).map((folder) => resolve(folder, name)))
+    .find((path) => existsSync(path) && spawnSync(path, ["--version"]).status === 0);
   assert.ok(executablePath, "chromium is not installed; run tests/setup.sh");
-  return chromium.launch({ executablePath, args: QUIET });
+  // A snap has a /tmp of its own, where a test would not find what it downloaded.
+  const snapFolder = join(homedir(), "snap/chromium/common");
+  const downloadsPath = existsSync(snapFolder) ? snapFolder : undefined;
+  return chromium.launch({ executablePath, downloadsPath, args: QUIET });
 }
 
 /** The text of the QR code in an image. */
@@ -40,20 +46,20 @@ export class Visitor {
   #faults = [];
   #refusals = [];
 
-  /** With `user`, from `enrol` or `newOwner`, it starts in that user's session. */
-  static async open(browser, url, { user, ...options } = {}) {
+  /** With `user`, from `enrol` or `newOwner`, it starts in that user's session. `alsoFrom` is a second origin. */
+  static async open(browser, url, { user, alsoFrom, ...options } = {}) {
     const context = await browser.newContext({ baseURL: url, ignoreHTTPSErrors: true, locale: "en-GB", ...options });
     context.setDefaultTimeout(90_000);
     const cookies = [...(user?.browser.cookies ?? [])];
     await context.addCookies(cookies.map(([name, value]) => ({ name, value, url, secure: true, httpOnly: true })));
-    return new Visitor(await context.newPage(), url);
+    return new Visitor(await context.newPage(), [url, alsoFrom]);
   }
 
-  constructor(page, url) {
+  constructor(page, origins) {
     this.page = page;
     page.on("pageerror", (error) => this.#faults.push(error.stack));
     page.on("request", (request) => {
-      if (new URL(request.url()).origin !== url) this.#faults.push(`a request to ${request.url()}`);
+      if (!origins.includes(new URL(request.url()).origin)) this.#faults.push(`a request to ${request.url()}`);
     });
     page.on("console", (message) => {
       if (message.type() !== "error") return;

@@ -2,6 +2,9 @@
 
 /** @typedef {{ symbol: string, name: string, balance: string }} Token */
 
+/** @type {Record<string, string>} */
+const FACTORS = { PINCODE: "PIN", OTP: "wallet authenticator", SECRET_CODES: "recovery code" };
+
 const form = /** @type {HTMLFormElement} */ (byId("transfer"));
 const picker = /** @type {HTMLSelectElement} */ (byId("symbol"));
 
@@ -25,7 +28,7 @@ async function transfer() {
     walletPrompt: `Send ${what}`,
   });
   await load();
-  byId("receipt").textContent = `Sent ${what}, approved with ${approvedWith}. Transaction ${transaction}`;
+  byId("receipt").textContent = `Sent ${what}, approved with your ${FACTORS[approvedWith]}. Transaction ${transaction}`;
 }
 
 async function load() {

@@ -86,7 +86,7 @@ async function replaceBackupCodes() {
   );
   showCodes(formNamed("store"), backupCodes, "backup-codes");
   const text = "Each signs you in once if you lose your authenticator. They are not shown again.";
-  await ask("store", { title: "Store your backup codes", text }, () => {});
+  await ask("store", { title: "Store your backup codes", text, insist: true }, () => {});
   return "Your backup codes were replaced.";
 }
 

@@ -12,6 +12,7 @@ import { forgetSecrets, showSecret } from "./secrets.js";
  * @property {string} [text]
  * @property {string} [action]
  * @property {boolean} [danger]
+ * @property {boolean} [insist] It shows a secret that is already in force, so only its own button closes it.
  * @property {import("./forms.js").Values} [values] What the fields start with.
  */
 
@@ -36,10 +37,11 @@ export function ask(id, wording, submit) {
     Object.assign(find(`[name=${name}]`, HTMLElement, form), { value });
   }
   find("[type=submit]", HTMLElement, form).classList.toggle("danger", wording.danger === true);
-  const cancel = all("[data-cancel]", form)[0];
-  if (cancel) cancel.onclick = () => form.dataset.busy || dialog.close();
+  const cancel = find("[data-cancel]", HTMLElement, form);
+  cancel.hidden = wording.insist === true;
+  cancel.onclick = () => form.dataset.busy || dialog.close();
   // Escape must not throw away a secret that is shown once, or one that is on its way.
-  dialog.oncancel = (event) => (cancel && !form.dataset.busy) || event.preventDefault();
+  dialog.oncancel = (event) => (wording.insist || form.dataset.busy) && event.preventDefault();
   dialog.showModal();
 
   return new Promise((resolve, reject) => {
@@ -55,6 +57,8 @@ export function ask(id, wording, submit) {
       return submitted;
     });
     dialog.onclose = async () => {
+      // Browsers let a second Escape through whatever the page says.
+      if (wording.insist && !done) return dialog.showModal();
       await submitted.catch(() => {});
       form.reset();
       forgetSecrets(form);
@@ -84,7 +88,7 @@ export function confirmThen(title, text, action, run) {
  */
 export async function reveal(title, text, secret) {
   showSecret(formNamed("reveal"), secret);
-  await ask("reveal", { title, text }, () => {}).catch(() => {});
+  await ask("reveal", { title, text, insist: true }, () => {});
 }
 
 /** Calls that find the session stale together share one dialog. @type {Promise<unknown> | undefined} */

@@ -83,7 +83,8 @@ export function showProblem(place, error) {
   let message = PLAINER[problem.code] ?? problem.message;
   if (name && message.startsWith(`${name}: `)) message = `This ${message.slice(name.length + 2)}.`;
   if (retryAfter && retryAfter > 1) {
-    message += ` That takes ${retryAfter < 120 ? `${retryAfter} seconds` : `${Math.ceil(retryAfter / 60)} minutes`}.`;
+    const wait = retryAfter < 120 ? `${retryAfter} seconds` : `${Math.ceil(retryAfter / 60)} minutes`;
+    message = `${message.replace(" Wait a little and try again.", "")} Try again in ${wait}.`;
   }
   if (!field) {
     const alert = find(".alert", HTMLElement, place);
