@@ -1,0 +1,157 @@
+//! Reaching the backend: balancing, health, TLS, HTTP/2 and what is added or stripped on the way.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use dalp_gateway::cli::init::write_certificate;
+use dalp_gateway::config::tls::provider;
+use http::{Method, Version};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use serde_json::json;
+
+use crate::support::{Backend, MINT, PIN, Site, eventually};
+
+/// A backend for `backend.test` under the CA in `folder`, which takes only `client` if given.
+async fn tls_backend(folder: &Path, client: Option<CertificateDer<'static>>) -> Backend {
+    let [_, chain, key] = write_certificate(folder, &["backend.test".to_owned()]).unwrap();
+    let builder = rustls::ServerConfig::builder_with_provider(Arc::new(provider()))
+        .with_safe_default_protocol_versions()
+        .unwrap();
+    let verifier = client.map_or_else(WebPkiClientVerifier::no_client_auth, |client| {
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add(client).unwrap();
+        WebPkiClientVerifier::builder_with_provider(roots.into(), Arc::new(provider())).build().unwrap()
+    });
+    let chain = CertificateDer::pem_file_iter(chain).unwrap().map(Result::unwrap).collect();
+    let key = PrivateKeyDer::from_pem_file(key).unwrap();
+    let mut config = builder.with_client_cert_verifier(verifier).with_single_cert(chain, key).unwrap();
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+    Backend::start_at(0, Some(Arc::new(config).into())).await
+}
+
+async fn await_healthy(site: &Site, count: f64) {
+    let series = r#"upstream_addresses{state="healthy",upstream="app"}"#;
+    eventually("the health check", async || (site.metric(series).await == count).then_some(())).await;
+}
+
+#[tokio::test]
+async fn addresses_take_turns_and_a_dead_one_is_passed_over_until_it_is_back() {
+    let mut second = Backend::start().await;
+    let settings = r#"upstreams.app = { url = ["$APP", "$2"], health_path = "/health", health_interval = "1s" }"#;
+    let site = Site::start(&settings.replace("$2", &second.url())).await;
+    let shares = async |second: &Backend| {
+        for _ in 0..10 {
+            site.client().post("/assets/a", json!({})).await.ok();
+        }
+        (site.app.take().len(), second.take().len())
+    };
+    await_healthy(&site, 2.0).await;
+    assert_eq!(shares(&second).await, (5, 5));
+    second.stop().await;
+    assert_eq!(shares(&second).await, (10, 0));
+    await_healthy(&site, 1.0).await;
+    let second = Backend::start_at(second.port, None).await;
+    await_healthy(&site, 2.0).await;
+    assert_eq!(shares(&second).await, (5, 5));
+}
+
+#[tokio::test]
+async fn an_address_whose_health_path_fails_gets_no_requests() {
+    let (mut site, sick) = (Site::prepare("").await, Site::start("").await);
+    // Another gateway stands in for a backend that accepts connections but answers 401.
+    let sick_url = format!("https://127.0.0.1:{}", sick.client().port());
+    let well = tls_backend(&site.path("backend"), None).await;
+    let authorities = [site.path("backend/ca.pem"), sick.path("certs/ca.pem")].map(|ca| std::fs::read(ca).unwrap());
+    std::fs::write(site.path("both.pem"), authorities.concat()).unwrap();
+    site.configure(&format!(
+        r#"upstreams.app = {{ url = ["{sick_url}", "https://127.0.0.1:{}"], ca = "both.pem", host = "localhost", health_path = "/health" }}"#,
+        well.port
+    ));
+    site.resume();
+    await_healthy(&site, 1.0).await;
+    for _ in 0..4 {
+        site.client().get("/assets/a").await.ok();
+    }
+    assert_eq!((well.take().len(), sick.app.take().len()), (4, 0));
+}
+
+#[tokio::test]
+async fn an_upstreams_certificate_is_verified_and_ours_is_shown() {
+    let site = Site::start("").await;
+    let identity = rcgen::generate_simple_self_signed(["gateway.test".to_owned()]).unwrap();
+    std::fs::write(site.path("client.pem"), identity.cert.pem()).unwrap();
+    std::fs::write(site.path("client.key"), identity.signing_key.serialize_pem()).unwrap();
+    let backend = tls_backend(&site.path("backend"), Some(identity.cert.der().clone())).await;
+
+    let ours = r#"client_cert = "client.pem", client_key = "client.key""#;
+    for (settings, version) in [
+        (format!(r#"ca = "backend/ca.pem", {ours}"#), Some(Version::HTTP_11)),
+        (format!(r#"ca = "backend/ca.pem", tls_name = "backend.test", http2 = true, {ours}"#), Some(Version::HTTP_2)),
+        (format!(r#"ca = "backend/ca.pem", tls_name = "other.test", {ours}"#), None),
+        (format!(r#"ca = "certs/ca.pem", {ours}"#), None),
+        (ours.to_owned(), None),
+        (r#"ca = "backend/ca.pem""#.to_owned(), None),
+    ] {
+        site.configure(&format!(r#"upstreams.app = {{ url = "https://127.0.0.1:{}", {settings} }}"#, backend.port));
+        let answer = site.client().post("/assets/a", json!({})).await;
+        assert_eq!(answer.status, if version.is_some() { 200 } else { 502 }, "{settings}");
+        assert_eq!(backend.take().first().map(|seen| seen.version), version, "{settings}");
+    }
+}
+
+#[tokio::test]
+async fn an_http2_upstream_takes_bodies_from_both_protocols() {
+    let site = Site::start("upstreams.app.http2 = true\nupstreams.signer.http2 = true").await;
+    let owner = site.owner("acme").await.client.verifying("PINCODE", PIN);
+    let body = json!({ "data": "x".repeat(300_000) });
+    for client in [owner.http1(), owner] {
+        for (path, backend) in [("/notes", &site.app), (MINT, &site.signer)] {
+            client.post(path, body.clone()).await.ok();
+            let seen = backend.only();
+            assert!(seen.version == Version::HTTP_2 && seen.body == body.to_string());
+        }
+        assert_eq!(client.with("x-backend", "download 5").get("/notes").await.text.len(), 5 << 16);
+        assert_eq!(client.send(client.request(Method::HEAD, "/notes")).await.status, 200);
+        site.app.take();
+    }
+}
+
+#[tokio::test]
+async fn a_prefix_is_stripped_and_fixed_headers_replace_the_clients() {
+    let site = Site::start(
+        r#"upstreams.signer = { strip_prefix = "/api", host = "signer.internal", headers = { Authorization = "Bearer service" } }"#,
+    )
+    .await;
+    let client = site.owner("acme").await.client.verifying("PINCODE", PIN).with("authorization", "Bearer mine");
+    client.post(&format!("{MINT}?a=1"), json!({})).await.ok();
+    let seen = site.signer.only();
+    assert_eq!([&seen.target, seen.claims()["htu"].as_str().unwrap()], ["/v2/tokens/0xAb/mints?a=1"; 2]);
+    assert_eq!(seen.header("host"), "signer.internal");
+    assert_eq!(seen.headers.get_all("authorization").iter().collect::<Vec<_>>(), ["Bearer service"]);
+}
+
+/// The gateway runs in a mount namespace whose only source of names is a hosts file of the test's.
+#[tokio::test]
+async fn a_name_that_stops_resolving_or_moves_needs_no_restart() {
+    let mut site = Site::prepare("").await;
+    let port = site.app.port;
+    site.configure(&format!(r#"upstreams.app = {{ url = "http://backend.test:{port}", health_interval = "1s" }}"#));
+    let hosts = site.path("hosts");
+    std::fs::write(&hosts, "").unwrap();
+    std::fs::write(site.path("nsswitch.conf"), "hosts: files\n").unwrap();
+    let mut command = std::process::Command::new("unshare");
+    let script = "mount --bind hosts /etc/hosts && mount --bind nsswitch.conf /etc/nsswitch.conf && exec \"$0\" run";
+    command.args(["--map-root-user", "--mount", "sh", "-c", script, env!("CARGO_BIN_EXE_dalp-gateway")]);
+    site.launch(command).await;
+
+    // Nothing listens on the third address.
+    for (entry, status) in
+        [("", 502), ("127.0.0.1", 200), ("", 502), ("127.0.0.1", 200), ("127.0.0.2", 502), ("127.0.0.1", 200)]
+    {
+        std::fs::write(&hosts, if entry.is_empty() { String::new() } else { format!("{entry} backend.test\n") })
+            .unwrap();
+        eventually(entry, async || (site.client().get("/assets/a").await.status == status).then_some(())).await;
+    }
+}
