@@ -1,0 +1,137 @@
+// Starts the contenders on the first core and the upstream on the second, all on loopback.
+
+import { execFileSync, spawn } from "node:child_process";
+import { createHash } from "node:crypto";
+import { once } from "node:events";
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { connect } from "node:net";
+import { tmpdir } from "node:os";
+import { join, resolve } from "node:path";
+import { setTimeout as pause } from "node:timers/promises";
+import { freePort } from "../../tests/clients/support/net.js";
+
+/** @typedef {{ port: number, pid: number, startedIn: number, stop: () => Promise<void> }} Server */
+/** @typedef {Server & { cookies: string[], keys: string[] }} Gateway */
+
+export const [PROXY_CORE, LOAD_CORE] = ["0", "1"];
+const KEY = "sm_dalp_0123456789abcdef";
+export const PEER_KEY = `X-Api-Key: ${KEY}`;
+const binary = resolve(process.env.DALP_GATEWAY ?? "target/release/dalp-gateway");
+const tools = resolve("target/release/examples/bench-tools");
+
+export const root = mkdtempSync(join(tmpdir(), "dalp-bench-"));
+const certs = join(root, "certs");
+/** @type {Set<import("node:child_process").ChildProcess>} */
+const running = new Set();
+process.on("SIGINT", () => process.exit(130));
+process.on("exit", () => {
+  for (const child of running) child.kill("SIGKILL");
+  rmSync(root, { recursive: true, maxRetries: 5 });
+});
+execFileSync(binary, ["init"], { cwd: root });
+
+const upstream = await freePort();
+await nginx(`default_type application/json; return 200 '"${"x".repeat(1022)}"';`, upstream, LOAD_CORE);
+
+export const startNginx = () => nginx("location / { proxy_pass http://app; }");
+
+export const startAuthRequest = () =>
+  nginx(`location / { auth_request /yes; proxy_pass http://app; }
+    location = /yes { internal; proxy_method HEAD; proxy_pass http://app; }`);
+
+export async function startHaproxy() {
+  const port = await freePort();
+  const folder = prepare("haproxy.cfg", { PORT: port });
+  const pem = ["fullchain.pem", "privkey.pem"].map((name) => readFileSync(join(certs, name)));
+  writeFileSync(join(folder, "both.pem"), Buffer.concat(pem));
+  writeFileSync(join(folder, "keys.map"), `${createHash("sha256").update(KEY).digest("hex").toUpperCase()} user\n`);
+  return serve(["haproxy", "-db", "-f", "haproxy.cfg"], folder, port);
+}
+
+export async function startPingora() {
+  const port = await freePort();
+  return serve([tools, "pingora", `127.0.0.1:${port}`, `127.0.0.1:${upstream}`, certs, KEY], root, port);
+}
+
+/**
+ * A gateway whose store holds `users` users with `each` sessions and keys. One of each is in use.
+ * @param {{ users?: number, each?: number, settings?: string }} options
+ * @returns {Promise<Gateway>}
+ */
+export async function startGateway({ users = 1, each = 1, settings = "" } = {}) {
+  const port = await freePort();
+  const folder = prepare("gateway.toml", { PORT: port, METRICS: await freePort(), SETTINGS: settings });
+  const seeded = execFileSync(tools, ["seed", "gateway.toml", `${users}`, `${each}`], { cwd: folder, maxBuffer: 1e9 });
+  const lines = `${seeded}`.trim().split("\n");
+  return {
+    ...(await serve([binary, "run"], folder, port)),
+    cookies: lines.map((line) => `Cookie: __Host-dalp.session_token=${line.split(" ")[0]}`),
+    keys: lines.map((line) => `X-Api-Key: ${line.split(" ")[1]}`),
+  };
+}
+
+/**
+ * @param {string} body
+ * @param {number} [plainPort] without it, TLS on a free port
+ */
+async function nginx(body, plainPort, core = PROXY_CORE) {
+  const port = plainPort ?? (await freePort());
+  const SERVER = `listen 127.0.0.1:${port} ${plainPort ? "" : "ssl http2"}; ${body}`;
+  const folder = prepare("nginx.conf", { SERVER });
+  return serve(["nginx", "-e", "stderr", "-p", folder, "-c", "nginx.conf"], folder, port, core);
+}
+
+/**
+ * A new folder with a config from benches/peers.
+ * @param {string} name
+ * @param {Record<string, string | number>} values
+ */
+function prepare(name, values) {
+  /** @type {Record<string, string | number>} */
+  const all = { CERTS: certs, UPSTREAM: upstream, ...values };
+  const template = readFileSync(new URL(`../peers/${name}`, import.meta.url), "utf8").replace(/^#.*\n/gm, "");
+  const folder = mkdtempSync(join(root, "server-"));
+  const filled = template.replace(/\$([A-Z]+)/g, (_, key) => `${all[key]}`);
+  writeFileSync(join(folder, name), filled);
+  return folder;
+}
+
+/**
+ * @param {string[]} command
+ * @param {string} cwd
+ * @param {number} port
+ * @returns {Promise<Server>}
+ */
+async function serve(command, cwd, port, core = PROXY_CORE) {
+  const begun = performance.now();
+  const env = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin` };
+  const child = spawn("taskset", ["-c", core, ...command], { cwd, env, stdio: ["ignore", "ignore", "pipe"] });
+  let log = "";
+  child.stderr.on("data", (text) => {
+    log = (log + text).slice(-4000);
+  });
+  running.add(child);
+  while (!(await answers(port))) {
+    if (child.exitCode !== null || performance.now() - begun > 600_000) throw new Error(`${command[0]}: ${log}`);
+    await pause(5);
+  }
+  const stop = async () => {
+    child.kill("SIGKILL");
+    await once(child, "exit");
+    running.delete(child);
+  };
+  return { port, pid: child.pid ?? 0, startedIn: (performance.now() - begun) / 1000, stop };
+}
+
+/**
+ * Whether a server reacts to input. Accepting is not enough, since a port is bound before it is served.
+ * @param {number} port
+ * @returns {Promise<boolean>}
+ */
+function answers(port) {
+  return new Promise((resolve) => {
+    const socket = connect(port, "127.0.0.1", () => socket.write("GET / HTTP/1.0\r\n\r\n")).resume();
+    socket.on("error", (error) => resolve(!error.message.includes("ECONNREFUSED")));
+    socket.on("close", () => resolve(true));
+  });
+}
