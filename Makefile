@@ -1,4 +1,4 @@
-.PHONY: demo test lint soak fuzz
+.PHONY: demo test lint soak fuzz bench deb
 
 # A complete local deployment. The dev profile builds in a fraction of the time.
 demo:
@@ -25,3 +25,10 @@ lint:
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	cd tests/clients && npm run lint
+
+# BINARY=path packages a binary that is already built.
+DEB_FOLDER ?= target/debian
+deb:
+	@tests/setup.sh deb
+	$(if $(BINARY),,cargo build --locked --release)
+	@systemd/deb/build.sh "$(or $(BINARY),target/release/dalp-gateway)" "$(DEB_FOLDER)"

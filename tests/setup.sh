@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs what is missing for `build`, `test` or `bench`, and says so first.
+# Installs what is missing for `build`, `deb`, `test` or `bench`, and says so first.
 # Without apt it names what to install instead.
 set -euo pipefail
 cd "$(dirname "$0")"
@@ -42,7 +42,10 @@ need_browser() {
 
 need cmake cmake
 need build-essential c++
-case ${1:?usage: setup.sh build|test|bench} in
+case ${1:?usage: setup.sh build|deb|test|bench} in
+  deb)
+    need dpkg-dev dpkg-shlibdeps
+    ;;
   test)
     need nodejs node
     need npm npm
@@ -55,6 +58,11 @@ case ${1:?usage: setup.sh build|test|bench} in
     need prometheus prometheus
     need testssl.sh testssl testssl.sh
     need systemd systemd-analyze
+    need dpkg-dev dpkg-shlibdeps
+    for module in jwt cryptography; do
+      python3 -c "import $module" 2>/dev/null || /usr/bin/python3 -c "import $module" 2>/dev/null ||
+        missing+=("python3-$module")
+    done
     ;;
   bench)
     need wrk wrk

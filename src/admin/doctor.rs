@@ -7,6 +7,7 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::keys::last_active;
+use super::upkeep::key_file_fault;
 use super::{Operator, Report};
 use crate::config::Config;
 use crate::model::{ApiKey, DAY, Deployment, Factor, Member, Outcome, Time, User};
@@ -27,6 +28,7 @@ pub(super) fn run(operator: &Operator<'_>) -> Outcome<Report> {
         ("api-keys", "No key is unscoped, unused or overdue for rotation", api_keys(operator)?),
         ("wallet-factors", "Operators who may sign have a wallet factor", people.without_factor),
         ("certificates", "Certificates are valid for three more weeks", certificates(config, now)),
+        ("key-file", "The key file opens the store", Vec::from_iter(key_file_fault(operator))),
         ("file-permissions", "Secrets are private", file_permissions(config)),
         ("upstreams", "Upstreams answer", upstreams(config)?),
         (
@@ -77,12 +79,8 @@ fn split_onboarding(operator: &Operator<'_>) -> Result<Vec<String>> {
 
 fn signing_routes(config: &Config) -> Vec<String> {
     let routes = config.routes.all();
-    let same_service = |a: &Route, b: &Route| {
-        config.upstreams[a.upstream]
-            .addresses
-            .iter()
-            .any(|address| config.upstreams[b.upstream].addresses.contains(address))
-    };
+    let same_service =
+        |a: &Route, b: &Route| config.upstreams[a.upstream].shares_address(&config.upstreams[b.upstream]);
     let mut findings = Vec::new();
     if !routes.iter().any(|route| route.signing) {
         findings.push("no route has signing = true, so no write needs a wallet".to_owned());
@@ -94,11 +92,9 @@ fn signing_routes(config: &Config) -> Vec<String> {
         let takes_writes = route.methods.is_empty() || !route.methods.iter().all(is_safe);
         // A read that is named exactly, as oRPC's are, is a deliberate exception.
         let deliberate = route.action == Some(crate::model::Action::Read) && !route.pattern.to_string().contains('*');
-        if let Some((_, signer)) = signers.clone().find(|(_, signer)| config.upstreams[signer.upstream].signing) {
-            finding(format!(
-                "reaches the signing upstream {} under another name",
-                config.upstreams[signer.upstream].name
-            ));
+        let target = &config.upstreams[route.upstream];
+        if let Some(signer) = config.upstreams.iter().find(|other| other.signing && other.shares_address(target)) {
+            finding(format!("reaches the signing upstream {} under another name", signer.name));
         } else if let Some((_, signer)) = signers
             .clone()
             .find(|&(at, signer)| takes_writes && !deliberate && lets_through((index, route), (at, signer), routes))

@@ -31,8 +31,9 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
     let config = operator.context.config;
     let method: Method =
         request.method.to_uppercase().parse().map_err(|_| Refusal::invalid("METHOD", "is not an HTTP method"))?;
-    let uri: Uri =
-        request.path.parse().map_err(|_| Refusal::invalid("PATH", "is not a path or URL; percent-encode spaces"))?;
+    let uri = request.path.parse().ok().filter(|uri: &Uri| uri.path().starts_with('/'));
+    let uri =
+        uri.ok_or_else(|| Refusal::invalid("PATH", "must be a URL or start with a slash; percent-encode spaces"))?;
     let subject = subject(operator, request)?;
     let is_served =
         |host: &str| config.server.hosts.iter().any(|ours| ours.eq_ignore_ascii_case(host.trim_end_matches('.')));

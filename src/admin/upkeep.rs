@@ -86,11 +86,21 @@ pub(super) fn backup(operator: &mut Operator<'_>) -> Outcome<Report> {
     };
     let summary = copy()?;
     operator.record("backup");
+    // The backup is kept either way, since a copy of the key file may exist elsewhere.
+    let fault = key_file_fault(operator);
     let text = format!(
-        "Backed up {} entries. Restoring them needs the key file, which is not in the backup.",
-        summary.entries
+        "Backed up {} entries. Restoring them needs the key file, which is not in the backup.{}",
+        summary.entries,
+        fault.as_ref().map(|fault| format!("\nwarning: {fault}")).unwrap_or_default()
     );
-    Ok(Report::new(text, json!({ "entries": summary.entries, "takenAt": summary.taken_at })))
+    let json = json!({ "entries": summary.entries, "takenAt": summary.taken_at, "warning": fault });
+    Ok(Report::new(text, json).ok_if(fault.is_none()))
+}
+
+/// A running gateway has its key in memory, and would miss the file only at its next start.
+pub(super) fn key_file_fault(operator: &Operator<'_>) -> Option<String> {
+    let context = &operator.context;
+    context.store().check_key_file(&context.config.store.key_file).err().map(|fault| format!("{fault:#}"))
 }
 
 /// The caller must own the node's state.

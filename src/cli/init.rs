@@ -5,7 +5,7 @@ use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
@@ -79,6 +79,9 @@ pub fn write_certificate(folder: &Path, hosts: &[String]) -> Result<[PathBuf; 3]
     let certificate = leaf.signed_by(&key, &Issuer::new(authority, authority_key))?.pem();
 
     let paths = ["ca.pem", "fullchain.pem", "privkey.pem"].map(|name| folder.join(name));
+    if let Some(taken) = paths.iter().find(|path| path.exists()) {
+        bail!("{} exists, and is never overwritten; add its key, or move it away", taken.display());
+    }
     create(&paths[0], &root, 0o644)?;
     create(&paths[1], &(certificate + &root), 0o644)?;
     create(&paths[2], &key.serialize_pem(), 0o600)?;

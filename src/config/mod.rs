@@ -227,6 +227,15 @@ impl Config {
     }
 }
 
+impl Upstream {
+    /// Whether both reach one service, as far as that shows without resolving a name.
+    pub fn shares_address(&self, other: &Upstream) -> bool {
+        let is_local = |address: &Address| ["localhost", "127.0.0.1", "::1", "0.0.0.0"].contains(&&*address.host);
+        let same = |a: &Address, b: &Address| a.port == b.port && (a.host == b.host || (is_local(a) && is_local(b)));
+        self.addresses.iter().any(|ours| other.addresses.iter().any(|theirs| same(ours, theirs)))
+    }
+}
+
 impl std::fmt::Display for Address {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let Self { host, port, .. } = self;

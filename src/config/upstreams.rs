@@ -21,10 +21,7 @@ pub(super) fn read(root: &Table<'_>) -> Vec<Upstream> {
             table.error(name, fault, suggestion);
         }
         let upstream = upstream(name, &table.table(name));
-        let is_back_door = |other: &&Upstream| {
-            other.signing != upstream.signing
-                && other.addresses.iter().any(|address| upstream.addresses.contains(address))
-        };
+        let is_back_door = |other: &&Upstream| other.signing != upstream.signing && other.shares_address(&upstream);
         if let Some(other) = upstreams.iter().find(is_back_door) {
             let fault = format!("shares an address with `{}`, and only one of them is a signing upstream", other.name);
             table.warn(

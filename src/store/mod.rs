@@ -170,6 +170,10 @@ impl Store {
         Ok(())
     }
 
+    pub fn check_key_file(&self, path: &Path) -> Result<()> {
+        KeyFile::read(path)?.unwrap_key(&self.header()?.context("the store has lost its header")?).map(drop)
+    }
+
     /// Replaces the key file, and returns where the old one is kept for older backups. Whichever
     /// step a crash interrupts, the file at `path` opens the store.
     pub fn rotate_key_file(&self, path: &Path, now: Time) -> Result<PathBuf> {

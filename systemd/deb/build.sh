@@ -16,7 +16,7 @@ install -D -m 755 "$binary" "$root/usr/bin/dalp-gateway"
 install -D -m 755 -t "$root/DEBIAN" systemd/deb/{postinst,prerm,postrm}
 put systemd/dalp-gateway.service lib/systemd/system/dalp-gateway.service
 put systemd/sysusers.conf usr/lib/sysusers.d/dalp-gateway.conf
-for page in docs/*.md docs/monitoring/*; do put "$page" "usr/share/doc/dalp-gateway/${page#docs/}"; done
+for page in docs/*.* docs/monitoring/*; do put "$page" "usr/share/doc/dalp-gateway/${page#docs/}"; done
 
 for pair in bash:bash-completion/completions/dalp-gateway zsh:zsh/vendor-completions/_dalp-gateway \
   fish:fish/vendor_completions.d/dalp-gateway.fish; do

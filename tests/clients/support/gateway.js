@@ -76,6 +76,11 @@ export class Gateway {
     return this.#child?.pid;
   }
 
+  /** Null while it runs. */
+  get exitCode() {
+    return this.#child.exitCode;
+  }
+
   path(name) {
     return join(this.dir, name);
   }
