@@ -16,6 +16,19 @@ soak:
 	SOAK=long SOAK_BINARY=$(CURDIR)/target/release/dalp-gateway \
 	  cargo test --locked --test gateway -- --nocapture --test-threads 1 soak:: model:: parsers::
 
+# See docs/performance.md. ONLY="throughput latency" runs just those comparisons.
+bench: export DALP_GATEWAY = $(CURDIR)/target/release/dalp-gateway
+bench:
+	@tests/setup.sh bench
+	cargo build --locked --release
+	cargo build --locked --release --features bench --example bench-tools
+	node benches/compare.js $(ONLY)
+ifndef ONLY
+	node benches/cluster.js
+	node benches/import.js
+	cargo bench --locked --features bench --bench gate
+endif
+
 fuzz:
 	@tests/setup.sh build
 	tests/fuzz/run.sh
@@ -23,7 +36,8 @@ fuzz:
 lint:
 	@tests/setup.sh test
 	cargo fmt --check
-	cargo clippy --locked --all-targets -- -D warnings
+	rustfmt --check --edition 2024 tests/fuzz/lib.rs tests/fuzz/targets/*.rs
+	cargo clippy --locked --all-targets --all-features -- -D warnings
 	cd tests/clients && npm run lint
 
 # BINARY=path packages a binary that is already built.

@@ -69,7 +69,9 @@ case ${1:?usage: setup.sh build|deb|test|bench} in
     need nginx nginx
     need haproxy haproxy
     need nghttp2-client h2load
-    need python3 python3
+    need nodejs node
+    need npm npm
+    need oathtool oathtool
     need postgresql /usr/lib/postgresql/*/bin/initdb initdb
     ;;
 esac
@@ -98,6 +100,9 @@ if [[ $1 == test ]]; then
       rustup component add "${component%:*}"
     fi
   done
+fi
+
+if [[ $1 == test || $1 == bench ]]; then
   if (($(node -p 'parseInt(process.versions.node)') < 20)); then
     echo "The test clients need Node.js 20 or newer, and this is $(node --version)." >&2
     exit 1

@@ -6,7 +6,15 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { connect, createSecureContext } from "node:tls";
 import { chart } from "./chart.js";
-import { PEER_KEY, root, startAuthRequest, startGateway, startHaproxy, startNginx, startPingora } from "./contenders.js";
+import {
+  PEER_KEY,
+  root,
+  startAuthRequest,
+  startGateway,
+  startHaproxy,
+  startNginx,
+  startPingora,
+} from "./contenders.js";
 import { CONNECTIONS, median, onLoadCore, READ, race, table, timed, wrk } from "./measure.js";
 
 /** @typedef {import("./contenders.js").Server} Server */

@@ -234,6 +234,9 @@ impl Exchange<'_> {
             result = relay.run(session) => result,
             stop = watchdog.run(ticks) => Err(stop),
         };
+        if result.is_err() && has_body {
+            body::abandon(session);
+        }
         self.answered_after = progress.answered_at().map(|at| at - self.started);
 
         let refusal = result.as_ref().err().and_then(|stop| relay::explain(stop, upstream, config));

@@ -25,8 +25,8 @@ pub(super) fn check(session: &ServerSession, config: &Config) -> Result<(), Refu
     if headers.contains_key(TRANSFER_ENCODING) && !is_plainly_chunked(session) {
         return malformed("Frame the body with either Content-Length or Transfer-Encoding: chunked.");
     }
-    if !head.raw_path_is_utf8() || head.raw_path().contains(&b'#') {
-        return malformed("The request's target holds a fragment, or bytes that must be percent-encoded.");
+    if !head.raw_path_is_utf8() {
+        return malformed("The request's target holds bytes that must be percent-encoded.");
     }
     // Some backends would read `post` as the POST that a route does not list.
     if head.method.as_str().bytes().any(|byte| byte.is_ascii_lowercase())

@@ -107,7 +107,7 @@ impl Relay<'_> {
                         sending |= session.was_upgraded();
                     }
                     Piece::Body(chunk) => {
-                        let end = chunk.is_none() || client.response_done();
+                        let end = chunk.is_none() || has_ended(client)?;
                         self.pass_body(session, client, chunk, end).await?;
                         if end {
                             return Ok(!sending && whole);
@@ -170,7 +170,7 @@ impl Relay<'_> {
         let bodiless =
             request.method == Method::HEAD || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
         let chunked = request.version == Version::HTTP_11 && !bodiless;
-        let end = client.response_done();
+        let end = bodiless || has_ended(client)?;
         let head = client.response_header().ok_or(Stop::Upstream(Fault::Broken, None))?;
         let head = headers::response(head, &self.additions, chunked);
 
@@ -217,6 +217,14 @@ async fn read(client: &mut Client, answering: bool) -> pingora::Result<Piece> {
         client.read_response_body().await.map(Piece::Body)
     } else {
         client.read_response_header().await.map(|()| Piece::Head)
+    }
+}
+
+/// An HTTP/2 stream that was reset looks finished too, and would pass for a whole answer.
+fn has_ended(client: &mut Client) -> Result<bool, Stop> {
+    match client {
+        Client::H2(client) => client.check_response_end_or_error().map_err(broken),
+        _ => Ok(client.response_done()),
     }
 }
 

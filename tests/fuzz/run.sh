@@ -8,6 +8,7 @@ if ! cargo fuzz --version >/dev/null 2>&1; then
   echo "Installing with cargo: cargo-fuzz"
   cargo install --locked cargo-fuzz
 fi
+cp tests/fuzz/manifest.toml tests/fuzz/Cargo.toml
 cp Cargo.lock tests/fuzz/
 mkdir -p tests/fuzz/corpus/config
 cp gateway.toml tests/fuzz/corpus/config/

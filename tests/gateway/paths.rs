@@ -24,6 +24,7 @@ async fn no_spelling_of_a_signing_path_reaches_a_weaker_route() {
         "/assets/%2e%2E/api/v2/tokens/0xAb/mints",
         "/../api/v2/tokens/0xAb/mints",
         "/api/v2/tokens/0xAb/mints?/assets/x",
+        "/api/v2/tokens/0xAb/mints#/../../../../../assets/x",
         "https://localhost/api/v2/tokens/0xAb/mints",
     ];
     let ambiguous = [
@@ -40,7 +41,6 @@ async fn no_spelling_of_a_signing_path_reaches_a_weaker_route() {
         "/api/v2/token%C5%BF/0xAb/mints",
         "/api/v2/tokens%00/0xAb/mints",
         "/api/v2/tokens%/0xAb/mints",
-        "/api/v2/tokens#/0xAb/mints",
     ];
     for (paths, expected) in [(&judged_as_signing[..], 403), (&ambiguous, 400)] {
         for path in paths {
