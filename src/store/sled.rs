@@ -3,6 +3,7 @@
 //! After one failed write sled takes no more, yet goes on showing what never reached the disk. So
 //! from then on nothing is read either, until the disk has room and the store is opened anew.
 
+use std::fs::{self, File, TryLockError};
 use std::io::Write;
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
@@ -28,6 +29,8 @@ pub struct Sled {
     changes: Arc<Changes>,
     /// None after an attempt to reopen has failed.
     db: RwLock<Option<Db>>,
+    /// sled's own data file.
+    file: File,
     failed: AtomicBool,
     reopened_at: Mutex<Instant>,
     /// sled lets one process in, so this lock is all that orders commits.
@@ -38,6 +41,7 @@ impl Sled {
     pub fn open(folder: &Path, cache_size: u64, changes: Arc<Changes>) -> Result<Self> {
         Ok(Self {
             db: RwLock::new(Some(open(folder, cache_size)?)),
+            file: File::open(folder.join("db")).context("opening the store's file")?,
             folder: folder.to_owned(),
             cache_size,
             changes,
@@ -74,6 +78,11 @@ impl Sled {
         Ok(())
     }
 
+    /// On Linux sled only hands its writes to the drive, which may keep them in a volatile cache.
+    fn flush(&self, db: &Db) -> Result<()> {
+        self.written(db.flush().and_then(|_| Ok(self.file.sync_data()?)))
+    }
+
     fn written<T>(&self, result: sled::Result<T>) -> Result<()> {
         result.map(drop).inspect_err(|_| self.failed.store(true, SeqCst)).context("writing to the store")
     }
@@ -106,14 +115,14 @@ impl Engine for Sled {
             self.written(db.apply_batch(writes))?;
         }
         // Outside the lock, so that commits which arrive together share one flush.
-        self.written(db.flush())?;
+        self.flush(&db)?;
         Ok(true)
     }
 
     fn settle(&self) -> Result<()> {
         // Not by way of reopening, which would forget the very write that was read.
         let db = self.db.read();
-        self.written(db.as_ref().filter(|_| self.is_hearing()).context(CLOSED)?.flush())
+        self.flush(db.as_ref().filter(|_| self.is_hearing()).context(CLOSED)?)
     }
 
     /// sled has no snapshots, so commits wait until the last entry is visited.
@@ -138,13 +147,24 @@ impl Engine for Sled {
 /// A dropped `Db` keeps its file lock until sled's own threads have let go of it too, and sled
 /// does not wait for a lock. If it stays held, opening says so.
 fn wait_until_closed(folder: &Path) {
-    let Ok(file) = std::fs::File::open(folder.join("db")) else { return };
+    let Ok(file) = File::open(folder.join("db")) else { return };
     for _ in 0..500 {
-        if !matches!(file.try_lock(), Err(std::fs::TryLockError::WouldBlock)) {
+        if !matches!(file.try_lock(), Err(TryLockError::WouldBlock)) {
+            discard_unfinished_snapshots(folder);
             // Not left to closing, since a child being spawned may hold a copy of the descriptor.
             return drop(file.unlock());
         }
         std::thread::sleep(std::time::Duration::from_millis(20));
+    }
+}
+
+/// sled writes a snapshot of its page table as it opens. If it is killed meanwhile, it takes the
+/// unfinished file for the newest snapshot, and calls the store corrupt. The one before is still there.
+fn discard_unfinished_snapshots(folder: &Path) {
+    for path in fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()) {
+        if path.extension().is_some_and(|extension| extension == "generating") {
+            drop(fs::remove_file(path));
+        }
     }
 }
 

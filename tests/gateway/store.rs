@@ -57,6 +57,16 @@ fn sled_opens_once_the_last_holder_has_let_go() {
     });
 }
 
+#[test]
+fn sled_opens_after_a_kill_in_the_middle_of_its_snapshot() {
+    let site = Site::new(None);
+    site.open().change(|tx| tx.put(&user("ada", "ada@x.test"))).unwrap();
+    for written in [0, 40] {
+        fs::write(site.config.path.join("snap.0000000000FFFFFF.generating"), vec![7; written]).unwrap();
+        assert!(site.open().view().has::<User>("ada").unwrap());
+    }
+}
+
 /// Where one store lives.
 pub struct Site {
     pub folder: TempDir,
@@ -329,7 +339,7 @@ fn a_backup_shows_one_moment(site: &Site) {
     });
 
     let other = site.on_the_other_engine();
-    backup::restore(&other.config, &file, |_| Ok(())).unwrap();
+    backup::restore(&other.config, &file, |_, _| Ok(())).unwrap();
     let restored = other.open();
     assert_eq!(count(&restored, "a"), count(&restored, "z"));
     assert_eq!(restored.select::<Allowance>(|_| true).unwrap().len(), 5_002);
@@ -343,10 +353,10 @@ fn a_restore_needs_an_empty_store(site: &Site) {
     backup::write(&store, &keys, Time::default(), &mut File::create(&file).unwrap()).unwrap();
 
     let other = site.on_the_other_engine();
-    assert!(backup::restore(&other.config, &file, |_| bail!("interrupted")).is_err());
+    assert!(backup::restore(&other.config, &file, |_, _| bail!("interrupted")).is_err());
     assert!(other.refusal().contains("unfinished restore"));
-    backup::restore(&other.config, &file, |_| Ok(())).unwrap();
-    let again = backup::restore(&other.config, &file, |_| Ok(())).unwrap_err();
+    backup::restore(&other.config, &file, |_, _| Ok(())).unwrap();
+    let again = backup::restore(&other.config, &file, |_, _| Ok(())).unwrap_err();
     assert!(again.to_string().contains("already holds data"), "{again}");
     assert_eq!(count(&other.open(), "n"), 7);
 }
