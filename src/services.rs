@@ -2,8 +2,9 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use parking_lot::{Condvar, Mutex};
 
 use crate::audit::AuditLog;
@@ -12,6 +13,9 @@ use crate::credential::keyring::Keyring;
 use crate::metrics::Metrics;
 use crate::model::Clock;
 use crate::store::Store;
+
+/// For a turn, so that a stalled store does not collect waiting threads without end.
+const LONGEST_WAIT: Duration = Duration::from_secs(30);
 
 pub struct Services {
     pub store: Store,
@@ -46,12 +50,12 @@ impl Services {
 }
 
 impl Turns {
-    pub fn take(&self, name: String) -> Turn<'_> {
-        let mut taken = self.taken.lock();
+    pub fn take(&self, name: String) -> Result<Turn<'_>> {
+        let (mut taken, deadline) = (self.taken.lock(), Instant::now() + LONGEST_WAIT);
         while !taken.insert(name.clone()) {
-            self.freed.wait(&mut taken);
+            ensure!(!self.freed.wait_until(&mut taken, deadline).timed_out(), "earlier attempts are taking too long");
         }
-        Turn { turns: self, name }
+        Ok(Turn { turns: self, name })
     }
 }
 

@@ -5,7 +5,9 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
+use anyhow::Context;
 use parking_lot::Mutex;
 
 use super::{Caller, Gate, Via};
@@ -14,6 +16,9 @@ use crate::model::{Allowance, ApiKey, Code, KeyId, KeyUse, Outcome, Time};
 use crate::policy::rate::{Limit, Quota};
 use crate::services::Services;
 
+const LEASE_PATIENCE: Duration = Duration::from_secs(5);
+const LEASE_STALLED: &str = "the store is too slow in leasing a key's allowance";
+
 /// Apart from the caller cache, so that neither eviction nor rotation resets a count.
 #[derive(Default)]
 pub(super) struct Limiter(Mutex<HashMap<KeyId, Arc<Window>>>);
@@ -21,6 +26,8 @@ pub(super) struct Limiter(Mutex<HashMap<KeyId, Arc<Window>>>);
 pub struct Window {
     state: Mutex<State>,
     leasing: Mutex<()>,
+    /// Proxied requests wait for a lease here, where they hold no thread.
+    queue: tokio::sync::Mutex<()>,
 }
 
 struct State {
@@ -67,12 +74,18 @@ impl Gate {
         let limit = limit_of(key, config);
         let count = match window.take(self.services.store.is_shared(), limit, now) {
             Some(count) => count,
-            None => {
-                let window = Arc::clone(window);
-                self.blocking(move |gate| Ok(window.take_or_lease(&gate.services, limit, now)?)).await?
-            }
+            None => Box::pin(self.lease(window, limit, now)).await?,
         };
         conclude(count, quota)
+    }
+
+    async fn lease(self: &Arc<Self>, window: &Arc<Window>, limit: Limit, now: Time) -> Outcome<Count> {
+        let _turn = tokio::time::timeout(LEASE_PATIENCE, window.queue.lock()).await.context(LEASE_STALLED)?;
+        if let Some(count) = window.take(true, limit, now.max(self.services.clock.now())) {
+            return Ok(count);
+        }
+        let window = Arc::clone(window);
+        self.blocking(move |gate| Ok(window.take_or_lease(&gate.services, limit, now)?)).await
     }
 
     /// What is left of a key's allowance, without taking any.
@@ -97,7 +110,7 @@ impl Limiter {
         let new = || {
             let state =
                 State { allowance: unopened(key), leased: 0, served: 0, unsaved: 0, last_request: Time::default() };
-            Arc::new(Window { state: Mutex::new(state), leasing: Mutex::new(()) })
+            Arc::new(Window { state: Mutex::new(state), leasing: Mutex::default(), queue: Default::default() })
         };
         Arc::clone(self.0.lock().entry(key.clone()).or_insert_with(new))
     }
@@ -158,7 +171,7 @@ impl Window {
     }
 
     fn take_or_lease(&self, services: &Services, limit: Limit, now: Time) -> anyhow::Result<Count> {
-        let _leasing = self.leasing.lock();
+        let _leasing = self.leasing.try_lock_for(LEASE_PATIENCE).context(LEASE_STALLED)?;
         loop {
             // Time has passed while waiting, and the window may have ended.
             let now = now.max(services.clock.now());

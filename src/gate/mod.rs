@@ -14,7 +14,7 @@ pub mod wallet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::{HeaderMap, Method};
+use http::{HeaderMap, HeaderValue, Method};
 use parking_lot::Mutex;
 
 pub use caller::{Caller, Credential, Via, is_gateway_authorization};
@@ -28,7 +28,7 @@ use crate::config::Config;
 use crate::credential::token::Signer;
 use crate::model::{Code, Factor, MINUTE, Outcome, Time};
 use crate::policy::rate::Quota;
-use crate::policy::routes::{Access, Route, is_safe};
+use crate::policy::routes::{Access, Route};
 use crate::services::Services;
 use crate::store::{Cache, Stamp};
 
@@ -58,6 +58,8 @@ pub struct Request<'a> {
 pub struct Findings {
     pub caller: Option<Arc<Caller>>,
     pub quota: Option<Quota>,
+    /// A renewed session's cookie.
+    pub cookie: Option<HeaderValue>,
     pub verification: Option<Factor>,
     /// Whether the refusal is in the audit log already.
     pub audited: bool,
@@ -90,18 +92,18 @@ impl Gate {
         let caller = self.identify(config, credential, now).await?;
         findings.caller = Some(Arc::clone(&caller));
         caller.check_live(config, now)?;
-        if caller.session().is_some() && (request.websocket || !is_safe(request.method)) {
+        if caller.session().is_some() && (request.websocket || !route.is_harmless(request.method)) {
             config.server.origins.check(request.headers)?;
         }
         self.count(&caller, config, now, &mut findings.quota).await?;
         let authorized = Authorized::check(caller, config, route, request.method, now, |_| {})?;
         authorized.check_named_organization(request.headers)?;
+        findings.cookie = self.renew(authorized.caller(), credential, config, now).await?;
 
         if route.signs(request.method) {
             return Ok(Admission::AwaitsWallet(authorized));
         }
-        let cookie = self.renew(authorized.caller(), credential, config, now).await?;
-        Ok(Admission::Permitted(Permit::ordinary(authorized, request, cookie)?))
+        Ok(Admission::Permitted(Permit::ordinary(authorized, request)?))
     }
 
     /// The caller of a request that is still open, if they would be let in again as the same.

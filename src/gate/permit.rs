@@ -19,8 +19,6 @@ const SHARED_FOR: Duration = Duration::from_secs(30);
 pub struct Permit {
     /// None on a public route.
     identity: Option<(Authorized, HeaderValue)>,
-    /// A renewed session's cookie, for the answer.
-    pub cookie: Option<HeaderValue>,
     approved: Option<Box<Approved>>,
 }
 
@@ -61,26 +59,17 @@ impl Permit {
     }
 
     pub(super) fn public() -> Self {
-        Self { identity: None, cookie: None, approved: None }
+        Self { identity: None, approved: None }
     }
 
-    pub(super) fn ordinary(
-        authorized: Authorized,
-        request: &Request<'_>,
-        cookie: Option<HeaderValue>,
-    ) -> anyhow::Result<Self> {
+    pub(super) fn ordinary(authorized: Authorized, request: &Request<'_>) -> anyhow::Result<Self> {
         let upstream = &request.config.upstreams[request.route().upstream];
         let token = authorized.caller().shared_token(request.config, upstream, request.now)?;
-        Ok(Self { identity: Some((authorized, token)), cookie, approved: None })
+        Ok(Self { identity: Some((authorized, token)), approved: None })
     }
 
-    pub(super) fn signing(
-        authorized: Authorized,
-        token: HeaderValue,
-        cookie: Option<HeaderValue>,
-        approved: Approved,
-    ) -> Self {
-        Self { identity: Some((authorized, token)), cookie, approved: Some(Box::new(approved)) }
+    pub(super) fn signing(authorized: Authorized, token: HeaderValue, approved: Approved) -> Self {
+        Self { identity: Some((authorized, token)), approved: Some(Box::new(approved)) }
     }
 }
 

@@ -3,21 +3,28 @@
 
 use std::sync::Arc;
 
+use anyhow::anyhow;
 use bytes::Bytes;
 use http::{HeaderMap, Method};
 
-use super::{Approved, Authorized, Credential, Findings, Gate, Permit, Request, wallet};
+use super::{Approved, Authorized, Findings, Gate, Permit, Request, wallet};
 use crate::audit::Event;
 use crate::config::Config;
 use crate::credential::token::Approval;
 use crate::credential::{random, sha256};
-use crate::model::{Code, Factor, Outcome};
+use crate::model::{Code, Factor, Outcome, UserId};
 use crate::policy::routes::Route;
 use crate::policy::wallet_body;
+use crate::policy::wallet_claim::Claim;
+use crate::services::Services;
+
+const LONGEST_LOGGED_PATH: usize = 2048;
 
 /// A request that owns its parts, to be taken to a thread that may block.
 struct Signing {
     config: Arc<Config>,
+    /// The config as it stands now that the body has arrived, whose roles are the ones that count.
+    latest: Arc<Config>,
     route: usize,
     method: Method,
     target: String,
@@ -34,10 +41,12 @@ impl Gate {
         authorized: Authorized,
         request: &Request<'_>,
         body: Bytes,
+        latest: Arc<Config>,
         findings: &mut Findings,
     ) -> Outcome<Permit> {
         let mut signing = Signing {
             config: Arc::clone(request.config),
+            latest,
             route: request.route,
             method: request.method.clone(),
             target: request.target.to_owned(),
@@ -62,29 +71,19 @@ impl Signing {
 
         let scanned = wallet_body::read(&self.headers, &self.body, route.protocol)?;
         let body = if upstream.forward_wallet_code { self.body.clone() } else { scanned.body };
-        let authorized = self.authorize_again(gate, authorized, route)?;
-        let caller = authorized.caller();
+        let mut authorized = self.authorize_again(gate, authorized, route)?;
         let body_sha256 = hex::encode(sha256(&body));
         self.event.route = Some(route.name.clone());
-        let path = self.target.split('?').next();
+        let path = self.target.split('?').next().map(|path| &path[..path.floor_char_boundary(LONGEST_LOGGED_PATH)]);
         self.event.detail("http_method", self.method.as_str()).detail("path", path).detail("body_sha256", &body_sha256);
 
-        let cookie = match Credential::from_headers(&self.headers)? {
-            Some(Credential::Cookie(secret)) => gate.renew_session(caller, secret, &config, services.clock.now())?,
-            _ => None,
-        };
-        let verification = if caller.key().is_some() {
+        let verification = if authorized.caller().key().is_some() {
             "API_KEY"
         } else {
-            self.tried = scanned.claim.value()?.map(|(factor, _)| factor);
-            self.event.verification = self.tried.map(Factor::as_str);
-            let verified = wallet::verify(services, &caller.user.id, &scanned.claim);
-            if verified.as_ref().is_err_and(|failure| failure.code() == Code::WalletVerificationFailed) {
-                // Every value that was evaluated gets its line, whatever the budget for refusals.
-                let failed = Event { result: Code::WalletVerificationFailed.name(), ..self.event.clone() };
-                self.audited = services.audit.record(failed).is_ok();
-            }
-            verified?.factor.as_str()
+            let factor = self.verify_wallet(services, &authorized.caller().user.id, &scanned.claim)?;
+            // A wallet's attempts are taken in turn, and this one may have waited.
+            authorized = self.authorize_again(gate, authorized, route)?;
+            factor.as_str()
         };
 
         let now = services.clock.now();
@@ -96,11 +95,26 @@ impl Signing {
             htu: &self.target,
             body_sha256: &body_sha256,
         };
-        let token = caller.sign(&config, upstream, Some(approval), now)?;
+        let token = authorized.caller().sign(&config, upstream, Some(approval), now)?;
         (self.event.time, self.event.verification) = (now, Some(verification));
         self.event.detail("jti", &jti);
         services.audit.record(self.event.clone())?;
-        Ok(Permit::signing(authorized, token, cookie, Approved { body, record: self.event.clone() }))
+        Ok(Permit::signing(authorized, token, Approved { body, record: self.event.clone() }))
+    }
+
+    fn verify_wallet(&mut self, services: &Services, user: &UserId, claim: &Claim) -> Outcome<Factor> {
+        self.tried = claim.value()?.map(|(factor, _)| factor);
+        self.event.verification = self.tried.map(Factor::as_str);
+        if services.audit.is_failing() {
+            return Err(anyhow!("the audit log cannot be written, so no wallet code is spent").into());
+        }
+        let verified = wallet::verify(services, user, claim);
+        if verified.as_ref().is_err_and(|failure| failure.code() == Code::WalletVerificationFailed) {
+            // Every value that was evaluated gets its line, whatever the budget for refusals.
+            let failed = Event { result: Code::WalletVerificationFailed.name(), ..self.event.clone() };
+            self.audited = services.audit.record(failed).is_ok();
+        }
+        Ok(verified?.factor)
     }
 
     /// A client can hold its body back for as long as it likes, and may be revoked meanwhile.
@@ -109,8 +123,8 @@ impl Signing {
         let caller = if gate.services.store.is_current(first.watch) {
             Arc::clone(first)
         } else {
-            gate.reload(&self.config, first)?
+            gate.reload(&self.latest, first)?
         };
-        Ok(Authorized::again(caller, first, &self.config, route, &self.method, gate.services.clock.now())?)
+        Ok(Authorized::again(caller, first, &self.latest, route, &self.method, gate.services.clock.now())?)
     }
 }

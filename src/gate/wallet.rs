@@ -27,7 +27,7 @@ pub fn verify(services: &Services, user: &UserId, claim: &Claim) -> Outcome<Veri
         let wallet = services.store.view().wallet(user)?;
         return Err(offering(Code::WalletVerificationRequired.into(), &wallet).into());
     };
-    let _turn = services.turns.take(format!("wallet {user}"));
+    let _turn = services.turns.take(format!("wallet {user}"))?;
     let now = services.clock.now();
     let attempted = services.store.change(|tx| -> Outcome<_> {
         let mut wallet = tx.wallet(user)?;

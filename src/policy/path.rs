@@ -9,6 +9,8 @@ use crate::model::{Code, Refusal};
 
 /// Beyond this many readings a path is refused unseen.
 const MOST_READINGS: usize = 24;
+/// Folding Unicode is slow, can make a path eleven times as long, and precedes authentication.
+const LONGEST_READING: usize = 4096;
 
 /// The spelling that is judged and forwarded: needless percent-encoding decoded, dot segments
 /// resolved and doubled slashes merged. RFC 3986 calls the first two equivalent.
@@ -56,6 +58,9 @@ pub fn other_readings(path: &str) -> Result<Vec<String>, Refusal> {
     let mut next = 0;
     while let Some(reading) = readings.get(next).cloned() {
         next += 1;
+        if reading.len() > LONGEST_READING {
+            return Err(invalid("is over 4 KiB and has encoded or special characters"));
+        }
         if segments(&reading).any(|segment| matches!(segment.trim(), "." | "..")) {
             return Err(invalid("hides a dot segment"));
         }

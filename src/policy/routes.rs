@@ -156,6 +156,11 @@ impl Route {
         self.action.unwrap_or(if is_safe(method) { Action::Read } else { Action::Write })
     }
 
+    /// Whether neither the method nor the route says that a request may change something.
+    pub fn is_harmless(&self, method: &Method) -> bool {
+        is_safe(method) && self.action(method) == Action::Read
+    }
+
     pub fn signs(&self, method: &Method) -> bool {
         self.signing && self.action(method) == Action::Write
     }

@@ -27,8 +27,7 @@ pub(super) async fn read(session: &mut ServerSession, limit: u64, patience: Dura
         }
         Ok(body.freeze())
     };
-    let body = timeout(patience, reading).await.unwrap_or_else(|_| Err(Code::RequestTimeout.into()));
-    body.inspect_err(|_| abandon(session))
+    timeout(patience, reading).await.map_err(|_| Code::RequestTimeout)?
 }
 
 /// Refuses a body that announces its excess, before any of it is read.
@@ -49,12 +48,6 @@ pub(super) async fn invite(session: &mut ServerSession) -> pingora::Result<()> {
     session.write_continue_response().await?;
     session.set_close_on_response_before_downstream_finish(true);
     Ok(())
-}
-
-/// Pingora calls a body done once its chunks have failed to parse, and would read whatever
-/// follows as the next request.
-pub(super) fn abandon(session: &mut ServerSession) {
-    session.set_keepalive(None);
 }
 
 pub(super) fn cut_short() -> Refusal {

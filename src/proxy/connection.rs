@@ -23,6 +23,9 @@ use crate::model::{Code, Refusal};
 /// Time limits and revocation are looked at this often, so a request sets no timer of its own.
 const TICK: Duration = Duration::from_millis(500);
 const MOST_MALFORMED_STREAMS: usize = 32;
+/// Twice the streams that a client may have open. Resetting one frees its place at once, but the
+/// work that it began goes on.
+const MOST_STREAM_TASKS: usize = 200;
 
 /// The other end of a connection.
 #[derive(Clone)]
@@ -83,6 +86,10 @@ impl Proxy {
             }
             let _busy = self.busy(peer.worker);
             if !exchange::run(self, &mut session, &peer, &mut ticks).await {
+                // A client that got no byte of a broken answer might send its write again.
+                if let ServerSession::H1(session) = session {
+                    within_ticks(session.into_inner().flush(), &mut ticks).await;
+                }
                 return;
             }
             if !session.is_body_done() {
@@ -167,8 +174,11 @@ impl Proxy {
         while malformed < MOST_MALFORMED_STREAMS {
             tokio::select! {
                 accepted = h2::HttpSession::from_h2_conn(&mut connection, Arc::clone(&digest)) => match accepted {
-                    Ok(Some(H2Accept::Session(stream))) => drop(streams.spawn(Arc::clone(self).serve_stream(stream, peer.clone()))),
-                    Ok(Some(H2Accept::Rejected)) => malformed += 1,
+                    Ok(Some(H2Accept::Session(stream))) if has_room(&mut streams) => {
+                        active_at = Instant::now();
+                        streams.spawn(Arc::clone(self).serve_stream(stream, peer.clone()));
+                    }
+                    Ok(Some(_)) => malformed += 1,
                     Ok(None) | Err(_) => break,
                 },
                 Some(_) = streams.join_next() => active_at = Instant::now(),
@@ -187,7 +197,9 @@ impl Proxy {
             }
         }
         // A signing write runs to its end without the client, so that its outcome is recorded.
-        streams.detach_all();
+        // Until then the connection still counts toward the limit.
+        drop((connection, closing));
+        while streams.join_next().await.is_some() {}
     }
 
     async fn serve_stream(self: Arc<Self>, stream: h2::HttpSession, peer: Peer) {
@@ -199,6 +211,10 @@ impl Proxy {
             session.shutdown().await;
         }
     }
+}
+
+fn has_room(streams: &mut JoinSet<()>) -> bool {
+    streams.len() < MOST_STREAM_TASKS || streams.try_join_next().is_some()
 }
 
 const LINGER: Duration = Duration::from_secs(2);

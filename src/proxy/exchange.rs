@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use http::header::CONTENT_LENGTH;
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderValue, Method, StatusCode, Uri};
 use pingora::protocols::http::ServerSession;
 use pingora::time::timeout;
@@ -37,8 +37,6 @@ struct Exchange<'a> {
     route: &'a RouteMetrics,
     protocol: Protocol,
     findings: Findings,
-    /// A renewed session's cookie.
-    cookie: Option<HeaderValue>,
     /// Why the gate, or the gateway's own endpoint, said no.
     refused: Option<Code>,
     /// When the answer's head was sent.
@@ -67,11 +65,12 @@ pub(super) async fn run(proxy: &Proxy, session: &mut ServerSession, peer: &Peer,
         route: &site.unrouted,
         protocol: Protocol::Rest,
         findings: Findings::default(),
-        cookie: None,
         refused: None,
         answered_after: None,
     };
-    if proxy.is_draining() {
+    // Pingora takes a few malformed chunks for good ones, and reads on after others. A proxy in
+    // front may see the body end elsewhere, so nothing after a chunked one is read as a request.
+    if proxy.is_draining() || headers.contains_key(TRANSFER_ENCODING) {
         session.set_keepalive(None);
     }
     let completed = match exchange.decide(session).await {
@@ -148,7 +147,8 @@ impl Exchange<'_> {
                     Box::pin(body::read(session, limits.signing_body_size.min(limits.body_size), limits.body_timeout))
                         .await?;
                 let request = gate_request(session, &id, config, index, &target, client, now);
-                Box::pin(gate.confirm(authorized, &request, body, &mut self.findings)).await?
+                let latest = Arc::clone(&self.proxy.site().config);
+                Box::pin(gate.confirm(authorized, &request, body, latest, &mut self.findings)).await?
             }
         };
         Ok(Step::Forward { route: index, permit, target })
@@ -176,14 +176,13 @@ impl Exchange<'_> {
         &mut self,
         session: &mut ServerSession,
         index: usize,
-        mut permit: Permit,
+        permit: Permit,
         target: Uri,
         ticks: &mut Interval,
     ) -> bool {
         let config = &*self.site.config;
         let route = &config.routes.all()[index];
         let upstream = &*self.site.upstreams[route.upstream];
-        self.cookie = permit.cookie.take();
         let approved = permit.approved().map(|approved| approved.body.clone());
         let has_body = !session.is_body_done();
         let head = session.req_header();
@@ -218,6 +217,7 @@ impl Exchange<'_> {
             worker: self.peer.worker,
             forwarding,
             approved,
+            harmless: route.is_harmless(&method),
             additions: self.additions(),
             progress: &progress,
         };
@@ -232,11 +232,9 @@ impl Exchange<'_> {
         let result = tokio::select! {
             biased;
             result = relay.run(session) => result,
-            stop = watchdog.run(ticks) => Err(stop),
+            // A relay that never waits uses up the task's budget, and timers would not fire.
+            stop = tokio::task::unconstrained(watchdog.run(ticks)) => Err(stop),
         };
-        if result.is_err() && has_body {
-            body::abandon(session);
-        }
         self.answered_after = progress.answered_at().map(|at| at - self.started);
 
         let refusal = result.as_ref().err().and_then(|stop| relay::explain(stop, upstream, config));
@@ -314,7 +312,7 @@ impl Exchange<'_> {
             request_id: &self.id,
             cors_origin: self.cors_origin.as_ref(),
             quota: self.findings.quota,
-            cookie: self.cookie.as_ref(),
+            cookie: self.findings.cookie.as_ref(),
         }
     }
 

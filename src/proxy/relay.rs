@@ -12,7 +12,6 @@ use super::upstream::{Connection, Fault, Upstream};
 use super::watchdog::{Progress, Waiting};
 use crate::config::Config;
 use crate::model::{Code, Refusal};
-use crate::policy::routes::is_safe;
 
 pub(super) struct Relay<'a> {
     pub upstream: &'a Upstream,
@@ -20,6 +19,7 @@ pub(super) struct Relay<'a> {
     pub forwarding: Forwarding<'a>,
     /// A signing write's body, already read and hashed.
     pub approved: Option<Bytes>,
+    pub harmless: bool,
     pub additions: Additions<'a>,
     pub progress: &'a Progress,
 }
@@ -59,7 +59,7 @@ pub(super) fn explain(stop: &Stop, upstream: &Upstream, config: &Config) -> Opti
 impl Relay<'_> {
     pub async fn run(&self, session: &mut ServerSession) -> Result<(), Stop> {
         // Only a read without a body is ever sent twice, and only when an idle connection had died.
-        let repeatable = is_safe(&session.req_header().method) && self.approved.is_none() && session.is_body_done();
+        let repeatable = self.harmless && session.is_body_done();
         let mut connection = self.upstream.idle_connection(self.worker, repeatable);
         loop {
             let reused = connection.is_some();
@@ -87,6 +87,11 @@ impl Relay<'_> {
         let (client, progress) = (&mut connection.session, self.progress);
         let mut sending = self.send_head(session, client).await?;
         let (mut sent, mut whole) = (0, true);
+        if let Some(body) = self.approved.as_ref().filter(|_| sending) {
+            (sending, whole) = (false, write(client, Some(body.clone()), true).await.is_ok());
+        } else if sending {
+            body::invite(session).await.map_err(|_| Stop::ClientGone)?;
+        }
         loop {
             let answering = progress.status().is_some();
             let upgraded = progress.status() == Some(StatusCode::SWITCHING_PROTOCOLS);
@@ -133,7 +138,7 @@ impl Relay<'_> {
         }
     }
 
-    /// Returns whether a body is still to come from the client.
+    /// Returns whether a body is to follow.
     async fn send_head(&self, session: &mut ServerSession, client: &mut Client) -> Result<bool, Stop> {
         self.progress.now(Waiting::ForUpstream);
         let head = session.req_header();
@@ -144,13 +149,7 @@ impl Relay<'_> {
             _ => client.write_request_header(head).await,
         }
         .map_err(broken)?;
-        if empty {
-            return Ok(false);
-        }
-        if let Some(body) = &self.approved {
-            return write(client, Some(body.clone()), true).await.map(|()| false).map_err(broken);
-        }
-        body::invite(session).await.map(|()| true).map_err(|_| Stop::ClientGone)
+        Ok(!empty)
     }
 
     /// Returns whether the answer is complete with its head.

@@ -31,6 +31,8 @@ const IDLE_FOR_READS: Duration = Duration::from_secs(4);
 /// A write is never retried, so it takes no connection that the upstream may be closing.
 const IDLE_FOR_WRITES: Duration = Duration::from_secs(1);
 const MOST_IDLE: usize = 512;
+const HTTP2_STREAMS: u32 = 100;
+const HTTP2_WINDOW: u32 = 256 << 10;
 const STATES: [&str; 2] = ["healthy", "unhealthy"];
 
 /// Makes every new connection, and pools the HTTP/2 ones.
@@ -67,8 +69,10 @@ struct Target {
     healthy: AtomicBool,
     /// HTTP/1 connections for each worker, oldest first. Pingora's pool would start a task and
     /// make a system call for every reuse.
-    idle: Box<[Mutex<VecDeque<(Instant, Stream)>>]>,
+    idle: Box<[Mutex<Idle>]>,
 }
+
+type Idle = VecDeque<(Instant, Stream)>;
 
 /// Whether each of an upstream's addresses answers, for `doctor`.
 pub async fn probe(upstream: &config::Upstream) -> Vec<(String, Result<(), String>)> {
@@ -221,7 +225,12 @@ impl Target {
         peer.options.total_connection_timeout = Some(upstream.connect_timeout);
         if upstream.http2 {
             peer.options.alpn = if address.tls { ALPN::H2H1 } else { ALPN::H2 };
-            peer.options.max_h2_streams = 100;
+            peer.options.max_h2_streams = HTTP2_STREAMS as usize;
+            // Room for every stream, so that one slow download stalls no other answer.
+            peer.options.h2_stream_window_size = Some(HTTP2_WINDOW);
+            peer.options.h2_connection_window_size = Some(HTTP2_STREAMS * HTTP2_WINDOW);
+            // Without it a connection that a firewall has forgotten would go on taking requests.
+            peer.options.h2_ping_interval = Some(Duration::from_secs(30));
         }
         if !upstream.ca.is_empty() {
             peer.options.ca =

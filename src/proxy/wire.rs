@@ -24,6 +24,7 @@ pub(super) struct Wire {
     meter: Arc<Meter>,
     gathered: Vec<u8>,
     sent: usize,
+    unflushed: bool,
 }
 
 /// Counts what is read while a head is awaited, and stops the reading beyond a limit.
@@ -35,7 +36,7 @@ pub(super) struct Meter {
 
 impl Wire {
     pub fn new(inner: Stream, meter: Arc<Meter>) -> Self {
-        Self { inner, meter, gathered: Vec::new(), sent: 0 }
+        Self { inner, meter, gathered: Vec::new(), sent: 0, unflushed: false }
     }
 
     fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -79,6 +80,11 @@ impl AsyncRead for Wire {
         if self.meter.is_over() {
             return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
         }
+        // The relay listens to the client only while the upstream is silent. Pingora holds back an
+        // answer of known length until its end, so this is the time to send what there is.
+        if self.unflushed {
+            let _ = self.as_mut().poll_flush(context)?;
+        }
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.inner).poll_read(context, buffer))?;
         let read = &self.meter.read;
@@ -89,6 +95,7 @@ impl AsyncRead for Wire {
 
 impl AsyncWrite for Wire {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.unflushed = true;
         if self.gathered.len() + bytes.len() > GATHERED {
             ready!(self.poll_send(context))?;
         }
@@ -101,11 +108,14 @@ impl AsyncWrite for Wire {
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.poll_send(context))?;
-        Pin::new(&mut self.inner).poll_flush(context)
+        ready!(Pin::new(&mut self.inner).poll_flush(context))?;
+        self.unflushed = false;
+        Poll::Ready(Ok(()))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.poll_send(context))?;
+        self.unflushed = false;
         Pin::new(&mut self.inner).poll_shutdown(context)
     }
 }

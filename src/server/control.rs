@@ -105,6 +105,7 @@ pub(super) async fn serve(listener: UnixListener, proxy: Arc<Proxy>) {
 fn answer(mut socket: &UnixStream, proxy: &Proxy) -> Result<()> {
     socket.set_nonblocking(false)?;
     socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_write_timeout(Some(PATIENCE))?;
     let mut line = zeroize::Zeroizing::new(String::new());
     BufReader::new(socket).read_line(&mut line)?;
     let mut send = |frame: Frame| Ok(socket.write_all((serde_json::to_string(&frame)? + "\n").as_bytes())?);

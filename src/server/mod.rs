@@ -184,7 +184,7 @@ impl Server {
         let proxy = Arc::clone(&self.proxy);
         tokio::spawn(async move {
             loop {
-                for upstream in proxy.site().upstreams.iter().cloned() {
+                for upstream in proxy.site().upstreams.iter().map(Arc::clone) {
                     tokio::spawn(async move { upstream.maintain().await });
                 }
                 tokio::time::sleep(SECOND).await;

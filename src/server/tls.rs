@@ -20,6 +20,7 @@ pub(super) fn acceptor(certificate: &Arc<Certificate>) -> Result<Arc<Acceptor>> 
         .with_no_client_auth()
         .with_cert_resolver(certificate.clone());
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+    config.ignore_client_order = true;
     config.ticketer = rustls::crypto::ring::Ticketer::new()?;
     Ok(Arc::new(Acceptor::from_server_config(Arc::new(config))))
 }

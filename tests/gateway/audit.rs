@@ -92,6 +92,8 @@ async fn a_signing_write_is_refused_while_its_record_cannot_be_written() {
     for client in [&owner.client.verifying("PINCODE", PIN), &key] {
         client.post(MINT, json!({})).await.refused(503, "SERVICE_UNAVAILABLE");
     }
+    // Now that the failure is known, no value is evaluated.
+    owner.client.verifying("PINCODE", "000000").post(MINT, json!({})).await.refused(503, "SERVICE_UNAVAILABLE");
     site.assert_nothing_forwarded();
     assert_eq!(site.private("/readyz").await.text, "not ready: the audit log cannot be written\n");
     assert!(site.metric("audit_errors_total").await >= 2.0);

@@ -250,7 +250,18 @@ async fn use_renews_a_session_on_a_proxied_answer() {
     let expected = format!("{}; Max-Age=604800; Path=/; HttpOnly; Secure; SameSite=Lax", owner.client.session_cookie());
     assert_eq!((renewed.header("set-cookie"), renewed.header("cache-control")), (&*expected, "no-store"));
     site.clock.advance(6 * DAY + 23 * HOUR);
+    let refused = owner.client.post(MINT, json!({})).await.refused(403, "WALLET_VERIFICATION_REQUIRED");
+    assert_eq!(refused.header("set-cookie"), expected);
     owner.client.send(owner.client.request(Method::HEAD, TOKENS)).await.ok();
+}
+
+#[tokio::test]
+async fn a_get_that_its_route_calls_a_write_is_refused_from_another_site() {
+    let site = Site::start(r#"routes = [{ path = "/**", upstream = "app", action = "write" }]"#).await;
+    let client = site.owner("acme").await.client;
+    client.with("sec-fetch-site", "cross-site").get("/approve").await.refused(403, "INVALID_ORIGIN");
+    site.assert_nothing_forwarded();
+    client.with("sec-fetch-site", "same-origin").get("/approve").await.ok();
 }
 
 #[tokio::test]

@@ -3,10 +3,10 @@
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::Method;
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use crate::support::{Site, eventually};
+use crate::support::{MINT, Site, eventually};
 
 const GET: &str = "GET /assets/a HTTP/1.1\r\nHost: localhost\r\n";
 
@@ -114,4 +114,53 @@ async fn two_hundred_megabytes_stream_both_ways_in_flat_memory() {
     };
     tokio::select! { () = transfers => {}, () = watching => {} }
     assert!(peak.max(resident().await) < before + (40 << 20), "from {before} to {peak} bytes");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_upload_that_never_pauses_ends_when_its_session_does() {
+    let site = Site::start("").await;
+    let client = site.owner("acme").await.client;
+    let mut raw = client.connect(b"http/1.1").await;
+    let head = format!("Cookie: {}\r\nX-Backend: count\r\nTransfer-Encoding: chunked", client.session_cookie());
+    raw.write(format!("PUT /notes HTTP/1.1\r\nHost: localhost\r\n{head}\r\nExpect: 100-continue\r\n\r\n")).await;
+    raw.until("100 Continue").await;
+    let sending = tokio::spawn(async move {
+        let chunks = "1\r\nx\r\n".repeat(10_000);
+        while raw.0.write_all(chunks.as_bytes()).await.is_ok() {}
+    });
+    client.call("sign-out", serde_json::json!({})).await.ok();
+    eventually("the upload to be cut", async || sending.is_finished().then_some(())).await;
+    site.assert_nothing_forwarded();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn streams_that_are_reset_do_not_pile_up() {
+    let site = Site::start("").await;
+    let owner = site.owner("acme").await;
+    // While the wallet's turn is held, each signing write stays under way after its reset.
+    let turn = site.server().gateway().services.turns.take(format!("wallet {}", owner.id)).unwrap();
+    let raw = owner.client.connect(b"h2").await;
+    let (mut sender, connection) = h2::client::handshake(raw.0).await.unwrap();
+    let (connection, mut sent) = (tokio::spawn(connection), 0);
+    while sent < 1000 && !connection.is_finished() {
+        let request = http::Request::post(format!("https://localhost{MINT}"))
+            .header("cookie", owner.client.session_cookie())
+            .header("x-wallet-verification-code", "000000");
+        let Ok((_, mut stream)) = sender.send_request(request.body(()).unwrap(), true) else { break };
+        tokio::time::sleep(std::time::Duration::from_millis(3)).await;
+        stream.send_reset(h2::Reason::CANCEL);
+        sent += 1;
+    }
+    assert!(sent < 1000, "the connection is still open");
+    drop(turn);
+    site.assert_nothing_forwarded();
+}
+
+#[tokio::test]
+async fn a_long_path_is_refused_only_if_it_needs_decoding() {
+    let site = Site::start("").await;
+    site.client().get(&format!("/assets/{}", "%EF%B7%BA".repeat(400))).await.refused(400, "INVALID_PATH");
+    site.assert_nothing_forwarded();
+    site.client().get(&format!("/assets/{}", "%EF%B7%BA".repeat(40))).await.ok();
+    site.client().get(&format!("/assets/{}", "a".repeat(20_000))).await.ok();
 }

@@ -155,3 +155,22 @@ async fn a_name_that_stops_resolving_or_moves_needs_no_restart() {
         eventually(entry, async || (site.client().get("/assets/a").await.status == status).then_some(())).await;
     }
 }
+
+#[tokio::test]
+async fn the_start_of_an_answer_arrives_though_the_rest_is_late_or_lost() {
+    let site = Site::start("").await;
+    for order in ["part", "part broken"] {
+        let mut raw = site.client().connect(b"http/1.1").await;
+        raw.write(format!("POST /assets/a HTTP/1.1\r\nHost: localhost\r\nX-Backend: {order}\r\n\r\n")).await;
+        assert!(raw.until("\r\n\r\npart").await.starts_with("HTTP/1.1 200"));
+    }
+}
+
+#[tokio::test]
+async fn a_download_that_nobody_reads_stalls_no_other_answer_of_an_http2_upstream() {
+    let site = Site::start("upstreams.app.http2 = true\nlimits.body_timeout = \"10m\"").await;
+    let mut unread = site.client().connect(b"http/1.1").await;
+    unread.write("GET /assets/a HTTP/1.1\r\nHost: localhost\r\nX-Backend: download 2000\r\n\r\n").await;
+    unread.until("\r\n\r\n").await;
+    assert_eq!(site.client().with("x-backend", "download 500").get("/assets/b").await.text.len(), 500 << 16);
+}

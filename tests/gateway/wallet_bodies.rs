@@ -134,6 +134,14 @@ async fn a_body_is_awaited_only_from_an_authorized_caller_who_still_is() {
     let mut raw = client.connect(b"http/1.1").await;
     raw.write(head(&client.session_cookie(), 2)).await;
     assert!(raw.until("\r\n\r\n").await.contains("100 Continue"));
+    site.configure(r#"roles.owner = { "*" = ["read"] }"#);
+    raw.write("{}").await;
+    assert!(raw.until("\r\n").await.contains("403"));
+    site.configure("");
+
+    let mut raw = client.connect(b"http/1.1").await;
+    raw.write(head(&client.session_cookie(), 2)).await;
+    assert!(raw.until("\r\n\r\n").await.contains("100 Continue"));
     client.call("sign-out", json!({})).await.ok();
     raw.write("{}").await;
     assert!(raw.until("\r\n").await.contains("401"));

@@ -101,6 +101,7 @@ impl Seen {
 /// - `drop`: reads the request, then closes without an answer. `hang`: never answers.
 /// - `count`: answers with the body's length, and keeps none of it.
 /// - `download N`: N chunks of 64 KiB. `event`: one server-sent event, then silence.
+/// - `part`: four bytes of a hundred, then silence. `part broken`: then it closes.
 /// - `header NAME: VALUE`: adds that header to the usual answer.
 async fn answer(request: Request<Incoming>, record: Arc<Mutex<Vec<Seen>>>) -> std::io::Result<Response<Body>> {
     let (parts, mut incoming) = request.into_parts();
@@ -136,6 +137,14 @@ async fn answer(request: Request<Incoming>, record: Arc<Mutex<Vec<Seen>>>) -> st
         ("event", response) => {
             let events = stream::iter([chunk("data: one\n\n".into())]).chain(stream::pending());
             response.header("content-type", "text/event-stream").body(BodyExt::boxed(StreamBody::new(events)))
+        }
+        ("part", response) => {
+            let (first, breaks) = (stream::iter([chunk("part".into())]), argument == "broken");
+            let rest = stream::once(async move {
+                tokio::time::sleep(std::time::Duration::from_millis(if breaks { 50 } else { 600_000 })).await;
+                Err(std::io::ErrorKind::ConnectionAborted.into())
+            });
+            response.header("content-length", "100").body(BodyExt::boxed(StreamBody::new(first.chain(rest))))
         }
         ("header", response) => {
             let (name, value) = argument.split_once(": ").unwrap();
