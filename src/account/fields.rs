@@ -4,6 +4,7 @@ use serde_json::Value;
 use unicode_normalization::UnicodeNormalization;
 
 use crate::model::Refusal;
+use crate::policy::wallet_body;
 
 const LONGEST_NAME: usize = 200;
 const LONGEST_IMAGE: usize = 16 << 10;
@@ -59,6 +60,9 @@ pub fn metadata(value: Option<Value>) -> Result<Option<Value>, Refusal> {
         Some(value) if !value.is_object() => Err(Refusal::invalid("metadata", "must be an object")),
         Some(value) if value.to_string().len() > LARGEST_METADATA => {
             Err(Refusal::invalid("metadata", "must be at most 8 KiB"))
+        }
+        Some(value) if !wallet_body::is_unambiguous(&value.to_string()) => {
+            Err(Refusal::invalid("metadata", "is nested too deeply, or has a member whose name is reserved"))
         }
         value => Ok(value),
     }

@@ -12,10 +12,13 @@ use crate::credential::keyring::Use;
 use crate::credential::{random, sha256};
 use crate::model::{Code, DAY, Digest, Email, Guesses, Outcome, Refusal, Time, UnknownName, User};
 use crate::policy::{client_address, lockout};
-use crate::store::Cache;
 use crate::store::records::pair;
+use crate::store::{Cache, Tx};
 
 const ADDRESS_WINDOW: Duration = Duration::from_secs(300);
+/// After this many failures in a day, an account's known clients count as strangers. A passkey
+/// makes new sessions and known browsers at will, each of which would bring five more guesses.
+const KNOWN_FAILURES: u32 = 30;
 const REMEMBERED: u64 = 50_000;
 
 /// Each address's attempts, and when its window opened. They stay in bounded memory, so that an
@@ -58,10 +61,17 @@ impl Context<'_> {
         device: Option<&str>,
         check: impl FnOnce() -> Outcome<T>,
     ) -> Outcome<T> {
+        let all_known = format!("{secret} all known");
+        let device = match device {
+            Some(_) if self.known_failures(&mut self.store().view(), user, &all_known)?.failures >= KNOWN_FAILURES => {
+                None
+            }
+            device => device,
+        };
         let scope = format!("{secret} {}", device.unwrap_or("strangers"));
         let id = pair(&user.id, &scope);
         let counted = || {
-            let _turn = self.accounts.services.turns.take(id.clone());
+            let _turn = self.accounts.services.turns.take(id.clone())?;
             let failures = self.store().change(|tx| -> Outcome<u32> {
                 let before = tx.get::<Guesses>(&id)?.map(|guesses| (guesses.failures, guesses.last_at));
                 let failures = self.one_more(before.unwrap_or_default())?;
@@ -69,11 +79,17 @@ impl Context<'_> {
                 Ok(failures)
             })?;
             self.note_user(user);
-            let result = check().inspect_err(|_| {
-                if failures.is_multiple_of(lockout::ROUND) {
-                    self.accounts.services.metrics.lockouts.with_label_values(&["account"]).inc();
-                }
-            })?;
+            let result = check();
+            if result.is_err() && failures.is_multiple_of(lockout::ROUND) {
+                self.accounts.services.metrics.lockouts.with_label_values(&["account"]).inc();
+            }
+            if result.is_err() && device.is_some() {
+                self.store().change(|tx| {
+                    let total = self.known_failures(tx, user, &all_known)?;
+                    tx.put(&Guesses { failures: total.failures + 1, ..total })
+                })?;
+            }
+            let result = result?;
             self.store().change(|tx| tx.delete::<Guesses>(&id))?;
             Ok(result)
         };
@@ -88,7 +104,7 @@ impl Context<'_> {
         let [high, low, ..] = sha256(name.0.as_bytes());
         let slot = u16::from_be_bytes([high, low]);
         self.from_address(|| {
-            let _turn = self.accounts.services.turns.take(format!("unknown {email}"));
+            let _turn = self.accounts.services.turns.take(format!("unknown {email}"))?;
             self.store().change(|tx| -> Outcome<()> {
                 let before = tx.get::<UnknownName>(slot.to_string())?.filter(|held| held.name == name);
                 let failures = self.one_more(before.map(|held| (held.failures, held.last_at)).unwrap_or_default())?;
@@ -107,6 +123,17 @@ impl Context<'_> {
     pub fn known_device_cookie(&self, user: &User) -> String {
         let device = self.known_device(user).map_or_else(|| random::alphanumeric(16), str::to_owned);
         format!("{device}.{}", self.device_proof(user, &device).0)
+    }
+
+    /// The failures of all known clients together. Its `last_at` is when the count began.
+    fn known_failures(&self, tx: &mut Tx<'_>, user: &User, scope: &str) -> anyhow::Result<Guesses> {
+        let stored = tx.get::<Guesses>(pair(&user.id, scope))?.filter(|total| self.now.within(DAY, total.last_at));
+        Ok(stored.unwrap_or_else(|| Guesses {
+            user_id: user.id.clone(),
+            scope: scope.to_owned(),
+            failures: 0,
+            last_at: self.now,
+        }))
     }
 
     fn device_proof(&self, user: &User, device: &str) -> Digest {

@@ -2,28 +2,32 @@
 //! neither fills memory nor slows proxied traffic.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{self, Sender};
 use std::time::Duration;
 
 use anyhow::Context;
 use parking_lot::Mutex;
 
-use crate::model::{Code, Refusal};
+use crate::model::{Code, Email, Refusal};
 
 const QUEUE: usize = 64;
 /// Further places that only known devices and signed-in people get.
 const RESERVE: usize = 32;
+/// The places that one account's known clients may hold, and as many again for strangers to it.
+const SHARE: usize = 16;
 
 type Job = Box<dyn FnOnce() + Send>;
 
 pub(super) struct Hashing {
     jobs: Sender<Job>,
-    waiting: AtomicUsize,
+    waiting: Mutex<Vec<Holder>>,
 }
 
+/// An account, and whether the client is known to it.
+type Holder = (Email, bool);
+
 /// A place in the queue.
-pub(super) struct Place<'a>(&'a Hashing);
+pub(super) struct Place<'a>(&'a Hashing, Holder);
 
 impl Hashing {
     pub fn start(threads: usize) -> anyhow::Result<Self> {
@@ -41,16 +45,17 @@ impl Hashing {
                 }
             })?;
         }
-        Ok(Self { jobs, waiting: AtomicUsize::new(0) })
+        Ok(Self { jobs, waiting: Mutex::default() })
     }
 
-    pub fn queue(&self, known: bool) -> Result<Place<'_>, Refusal> {
-        let ahead = self.waiting.fetch_add(1, Ordering::Relaxed);
-        let place = Place(self);
-        if ahead >= QUEUE + if known { RESERVE } else { 0 } {
+    pub fn queue(&self, account: &Email, known: bool) -> Result<Place<'_>, Refusal> {
+        let (holder, mut waiting) = ((account.clone(), known), self.waiting.lock());
+        let is_full = waiting.len() >= QUEUE + if known { RESERVE } else { 0 };
+        if is_full || waiting.iter().filter(|other| **other == holder).count() >= SHARE {
             return Err(Code::TooManyRequests.retry_after(Duration::from_secs(2)));
         }
-        Ok(place)
+        waiting.push(holder.clone());
+        Ok(Place(self, holder))
     }
 }
 
@@ -64,6 +69,9 @@ impl Place<'_> {
 
 impl Drop for Place<'_> {
     fn drop(&mut self) {
-        self.0.waiting.fetch_sub(1, Ordering::Relaxed);
+        let mut waiting = self.0.waiting.lock();
+        if let Some(index) = waiting.iter().position(|holder| *holder == self.1) {
+            waiting.swap_remove(index);
+        }
     }
 }

@@ -8,7 +8,9 @@ use crate::model::{
     Code, Email, HOUR, Invitation, InvitationStatus, Member, OrgId, Organization, Outcome, Secret, User, UserId,
 };
 use crate::store::Tx;
-use crate::store::records::{INVITATION_BY_LINK, INVITATIONS_OF_ORGANIZATION, INVITATIONS_TO_EMAIL, USER_BY_EMAIL};
+use crate::store::records::{
+    INVITATION_BY_LINK, INVITATIONS_OF_ORGANIZATION, INVITATIONS_TO_EMAIL, MEMBERSHIPS_OF_USER, USER_BY_EMAIL,
+};
 
 /// An invitation as one viewer may see it.
 #[derive(Debug)]
@@ -174,10 +176,24 @@ pub fn for_manager(context: &Context<'_>, tx: &mut Tx<'_>, viewer: &Member) -> a
     invitations.retain(|invitation| roles.may_grant(viewer, &invitation.role));
     invitations.sort_by_key(|invitation| invitation.created_at);
     let show = |invitation: Invitation| {
-        let withheld = guarded && roles.leads_to_signing(&invitation.role) && invitation.is_open(context.now);
+        let withheld = guarded && roles.leads_to_signing(&invitation.role);
         Ok(Shown { link: (!withheld).then(|| reveal(context, &invitation)).transpose()?, invitation })
     };
     invitations.into_iter().map(show).collect()
+}
+
+/// Ends the invitations that `inviter` could no longer make, so that none returns with their role.
+pub(super) fn withdraw_lapsed(context: &Context<'_>, tx: &mut Tx<'_>, inviter: &UserId) -> anyhow::Result<()> {
+    for member in tx.list(MEMBERSHIPS_OF_USER, inviter)? {
+        for mut invitation in tx.list(INVITATIONS_OF_ORGANIZATION, &member.organization_id)? {
+            let is_theirs = invitation.inviter_id.as_ref() == Some(inviter) && invitation.is_open(context.now);
+            if is_theirs && !stands(context, tx, &invitation)? {
+                invitation.status = InvitationStatus::Canceled;
+                tx.put(&invitation)?;
+            }
+        }
+    }
+    Ok(())
 }
 
 impl Shown {

@@ -19,7 +19,7 @@ const RETRY_AFTER: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(
 
 pub enum Letter<'a> {
     Invitation { inviter: &'a str, organization: &'a str, role: &'a str, link: &'a Secret },
-    PasswordReset { link: &'a Secret },
+    PasswordReset { link: &'a Secret, plain: Option<&'a Secret> },
     VerifyAddress { link: &'a Secret },
     Notice { change: &'a str },
 }
@@ -65,11 +65,14 @@ impl Context<'_> {
                     link.expose()
                 ),
             ),
-            Letter::PasswordReset { link } => (
+            Letter::PasswordReset { link, plain } => (
                 format!("Reset your {product} password"),
                 format!(
-                    "Choose a new password here:\n\n{}\n\nThe link works once, for an hour. If you did not ask for it, ignore this mail.\n",
-                    link.expose()
+                    "Choose a new password here:\n\n{}\n\n{}The link works once, for an hour. If you did not ask for it, ignore this mail.\n",
+                    link.expose(),
+                    plain
+                        .map(|plain| format!("If that shows no form, open:\n\n{}\n\n", plain.expose()))
+                        .unwrap_or_default()
                 ),
             ),
             Letter::VerifyAddress { link } => (

@@ -91,7 +91,8 @@ pub fn set_role(context: &Context<'_>, tx: &mut Tx<'_>, member: &mut Member, rol
     }
     role.clone_into(&mut member.role);
     context.note("role", role);
-    Ok(tx.put(member)?)
+    tx.put(member)?;
+    Ok(super::invitations::withdraw_lapsed(context, tx, &member.user_id)?)
 }
 
 /// Removes a member from an organization that goes on.

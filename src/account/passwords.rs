@@ -15,7 +15,7 @@ pub struct Confirmed(());
 
 /// Checks a new password, and returns it as it is stored. `known` callers skip a flooded queue.
 pub fn prepare(context: &Context<'_>, user: &User, new: &Secret, known: bool) -> Outcome<Sealed> {
-    let place = context.accounts.hashing.queue(known)?;
+    let place = context.accounts.hashing.queue(&user.email, known)?;
     let email = user.email.as_str();
     let personal = [email, email.split('@').next().unwrap_or(email), &user.name, &context.config.pages.product_name]
         .map(str::to_owned);
@@ -26,7 +26,7 @@ pub fn prepare(context: &Context<'_>, user: &User, new: &Secret, known: bool) ->
 
 /// Guesses count against the session, so a thief who holds one locks nobody else out.
 pub fn confirm(context: &Context<'_>, actor: &Actor, password: &Secret) -> Outcome<Confirmed> {
-    let place = context.accounts.hashing.queue(true)?;
+    let place = context.accounts.hashing.queue(&actor.user.email, true)?;
     context.guess(&actor.user, "password", Some(actor.session.id.as_str()), || {
         match verify(context, &place, Some(&actor.user), password)? {
             Verdict::Wrong => Err(Code::InvalidPassword.into()),
@@ -70,20 +70,26 @@ pub fn request_reset(context: &Context<'_>, email: &Email, return_to: Option<&st
             .filter(|user| context.config.mail.is_some() && user.check_active(context.now).is_ok());
         match user {
             Some(user) if !tickets::is_too_soon(context, tx, &user, &Purpose::PasswordReset)? => {
-                Ok(Some((reset_link(context, tx, &user, return_to)?, user)))
+                Ok(Some((tickets::issue(context, tx, &user, Purpose::PasswordReset, HOUR)?, user)))
             }
             _ => Ok(None),
         }
     })?;
-    if let Some((link, user)) = issued {
+    if let Some((token, user)) = issued {
         context.note_user(&user);
-        context.send(&user.email, Letter::PasswordReset { link: &link });
+        // Anyone can ask, and could spend the account's few mails on links that lead nowhere.
+        let plain = return_to.filter(|_| context.config.pages.serve).map(|_| link_to(context, &token, None));
+        let (link, plain) = (link_to(context, &token, return_to)?, plain.transpose()?);
+        context.send(&user.email, Letter::PasswordReset { link: &link, plain: plain.as_ref() });
     }
     Ok(())
 }
 
-pub fn reset_link(context: &Context<'_>, tx: &mut Tx<'_>, user: &User, return_to: Option<&str>) -> Outcome<Secret> {
-    let token = tickets::issue(context, tx, user, Purpose::PasswordReset, HOUR)?;
+pub fn reset_link(context: &Context<'_>, tx: &mut Tx<'_>, user: &User) -> Outcome<Secret> {
+    link_to(context, &tickets::issue(context, tx, user, Purpose::PasswordReset, HOUR)?, None)
+}
+
+fn link_to(context: &Context<'_>, token: &Secret, return_to: Option<&str>) -> Outcome<Secret> {
     let path = format!("/api/auth/reset-password/{}", token.expose());
     let parameter = ("callbackURL", return_to.unwrap_or("/auth/reset-password"));
     Ok(String::from(context.config.server.origins.return_url(&path, Some(parameter))?).into())

@@ -53,7 +53,7 @@ pub fn with_password(
 ) -> Outcome<SignIn> {
     let known: Option<User> = context.store().view().find(USER_BY_EMAIL, email)?;
     let device = known.as_ref().and_then(|user| context.known_device(user));
-    let place = context.accounts.hashing.queue(device.is_some())?;
+    let place = context.accounts.hashing.queue(email, device.is_some())?;
     let check = || match passwords::verify(context, &place, known.as_ref(), password)? {
         Verdict::Wrong => Err(Code::InvalidEmailOrPassword.into()),
         verdict => Ok(verdict),

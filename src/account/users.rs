@@ -128,7 +128,8 @@ pub fn ban(
     });
     user.credential_epoch += 1;
     sessions::end_all(tx, &user.id)?;
-    save(context, tx, user)
+    save(context, tx, user)?;
+    Ok(super::invitations::withdraw_lapsed(context, tx, &user.id)?)
 }
 
 /// Refuses to leave an organization without an owner.

@@ -23,6 +23,14 @@ pub fn update_pin(context: &Context<'_>, actor: &Actor, pin: &Secret) -> Outcome
 
 /// Removes the PIN or the authenticator, unless it is the last factor.
 pub fn remove(context: &Context<'_>, actor: &Actor, factor: Factor) -> Outcome<()> {
+    // Verifying with the last recovery code would spend it, and only then find no factor left.
+    let before = context.store().view().wallet(&actor.user.id)?;
+    if matches!(context.claim.value(), Ok(Some((Factor::SecretCodes, _))))
+        && before.factors() == [factor, Factor::SecretCodes]
+        && before.recovery_codes.is_some_and(|codes| codes.unused.len() == 1)
+    {
+        return Err(Code::LastWalletFactor.into());
+    }
     alter(context, actor, |wallet| {
         expect(wallet, factor, true)?;
         match factor {

@@ -11,6 +11,7 @@ use serde_json::json;
 use super::{Operator, Output, Report};
 use crate::audit::Event;
 use crate::config::Config;
+use crate::credential::keyring::Keyring;
 use crate::credential::{token, totp};
 use crate::model::{
     ApiKey, Clock, Invitation, KeyUse, MINUTE, Outcome, Session, SigningKeys, Ticket, Time, TrustedDevice, TwoFactor,
@@ -106,18 +107,18 @@ pub(super) fn key_file_fault(operator: &Operator<'_>) -> Option<String> {
 /// The caller must own the node's state.
 pub fn restore(config: &Config, file: &Path, revoke: bool) -> Result<Report> {
     let clock = Clock::default();
-    let summary = backup::restore(&config.store, file, |store| {
+    let summary = backup::restore(&config.store, file, |store, keys| {
         spend_one_time_codes(store, clock.now())?;
-        if revoke { revoke_everything(store) } else { Ok(()) }
+        if revoke { revoke_everything(store, keys) } else { Ok(()) }
     })?;
     let mut event = Event { method: Some("command-line"), ..Event::new("restore", clock.now()) };
     event.detail("taken_at", summary.taken_at).detail("revoke", revoke);
     Services::open(config, clock)?.audit.record(event)?;
 
     let warning = if revoke {
-        "All sessions, API keys, trusted devices, invitations, backup codes and recovery codes have ended. Passwords, factors, roles and bans are as they were then."
+        "All sessions, API keys, trusted devices, invitations, backup codes and recovery codes have ended, and the token-signing key is new. Passwords, factors, roles and bans are as they were then."
     } else {
-        "Whatever was revoked or spent since then is back: sessions, API keys, members, backup codes and recovery codes. To end them instead, restore into an empty store with --revoke."
+        "Whatever was revoked or spent since then is back: sessions, API keys, members, token-signing keys, backup codes and recovery codes. To end them instead, restore into an empty store with --revoke."
     };
     Ok(Report::new(
         format!("Restored {} entries as of {}.\nwarning: {warning}", summary.entries, summary.taken_at),
@@ -140,7 +141,10 @@ fn spend_one_time_codes(store: &Store, now: Time) -> Result<()> {
     store.revise(|user: &User| user.totp().is_some(), user).map(drop)
 }
 
-fn revoke_everything(store: &Store) -> Result<()> {
+fn revoke_everything(store: &Store, keys: &Keyring) -> Result<()> {
+    // The backup's signing keys may have been withdrawn since, because they leaked.
+    let signing = SigningKeys(vec![token::generate_key(keys, Time::default())?]);
+    store.change(|tx| tx.put(&signing))?;
     store.revise(|_: &Session| true, |_| None)?;
     store.revise(|_: &ApiKey| true, |_| None)?;
     store.revise(|_: &KeyUse| true, |_| None)?;

@@ -128,7 +128,7 @@ pub(super) fn run(operator: &Operator<'_>, command: UserCommand) -> Outcome<Repo
         UserCommand::ResetLink { user } => {
             let link = operator.change("user reset-link", |tx| {
                 let user = operator.user(tx, &user)?;
-                passwords::reset_link(context, tx, &user, None)
+                passwords::reset_link(context, tx, &user)
             })?;
             Ok(Report::new(link.expose(), json!({ "link": link })))
         }

@@ -97,7 +97,8 @@ fn run(command: Command, file: &std::path::Path, json: bool) -> Result<Option<Re
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "dalp-gateway", &mut script);
-            print(&String::from_utf8_lossy(&script));
+            // For bash, clap_complete spells a name with a hyphen in two ways, and completes no subcommand.
+            print(&String::from_utf8_lossy(&script).replace("dalp__subcmd__gateway", "dalp__gateway"));
             None
         }
     })

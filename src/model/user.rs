@@ -144,7 +144,8 @@ impl Email {
     pub fn parse(typed: &str) -> Result<Self, Refusal> {
         let address: String = typed.trim().to_lowercase().nfc().collect();
         // Beyond ASCII only letters and digits, so that no invisible character makes a twin.
-        let letter = |c: char| c.is_alphanumeric();
+        // The Hangul fillers are the only letters that are invisible.
+        let letter = |c: char| c.is_alphanumeric() && !matches!(c, '\u{115f}' | '\u{1160}' | '\u{3164}' | '\u{ffa0}');
         let plausible = address.len() <= 254
             && address.split_once('@').is_some_and(|(local, domain)| {
                 let dotted = |part: &str| part.split('.').all(|label| !label.is_empty());

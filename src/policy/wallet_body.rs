@@ -73,6 +73,11 @@ pub fn scan(body: &Bytes, protocol: Protocol) -> Result<Scanned, Refusal> {
     Ok(Scanned { claim, body: kept.into() })
 }
 
+/// Whether `json` would be taken as a body, and so can be stored and read back.
+pub fn is_unambiguous(json: &str) -> bool {
+    parse(json).and_then(|root| check_unambiguous(root, 1)).is_ok()
+}
+
 struct Member<'a> {
     name: String,
     key: &'a RawValue,
@@ -103,6 +108,10 @@ fn check_unambiguous(value: &RawValue, depth: usize) -> Result<(), Refusal> {
             if let Some(repeated) = members.iter().find(|member| !seen.insert(&member.name)) {
                 let name: String = repeated.name.chars().take(64).collect();
                 return Err(broken(format_args!("repeats the member {name:?}")));
+            }
+            // serde_json would parse such a member's string as more JSON, past every limit here.
+            if members.iter().any(|member| member.name.starts_with("$serde_json::private::")) {
+                return Err(broken("has a member whose name is reserved"));
             }
             members.iter().map(|member| member.value).collect()
         }

@@ -65,7 +65,11 @@ pub fn write(store: &Store, keys: &Keyring, now: Time, out: &mut dyn Write) -> R
 
 /// Fills an empty store from `file`, checked whole before anything is written. `amend` runs on the
 /// restored records before the store can be opened.
-pub fn restore(config: &config::Store, file: &Path, amend: impl FnOnce(&Store) -> Result<()>) -> Result<Summary> {
+pub fn restore(
+    config: &config::Store,
+    file: &Path,
+    amend: impl FnOnce(&Store, &Keyring) -> Result<()>,
+) -> Result<Summary> {
     let context = || format!("reading the backup {}", file.display());
     let mut source = File::open(file).with_context(context)?;
     read(&source, &config.key_file, &mut |_| Ok(())).with_context(context)?;
@@ -90,7 +94,7 @@ pub fn restore(config: &config::Store, file: &Path, amend: impl FnOnce(&Store) -
         if batch.writes.len() < BATCH { Ok(()) } else { commit(&store, &mut batch) }
     })?;
     commit(&store, &mut batch)?;
-    amend(&store)?;
+    amend(&store, &Keyring::new(&KeyFile::read(&config.key_file)?.unwrap_key(&header)?))?;
     store.change(|tx| {
         tx.batch.writes.insert(UNFINISHED.to_owned(), None);
         tx.put(&header)

@@ -126,6 +126,14 @@ test("a body that is too large, or is no JSON object, is refused on every endpoi
   }
 });
 
+test("metadata that could not be read back is refused, and so is an address with an invisible letter", async () => {
+  const metadata = { "$serde_json::private::RawValue": `{"a":${"[".repeat(126)}${"]".repeat(126)}}` };
+  const key = { permissions: { token: ["read"] }, metadata };
+  await refused(owner.browser.call("api-key/create", key), 400, "INVALID_JSON");
+  const invitation = { email: "ceo\u3164@bank.test", role: "member" };
+  await refused(owner.browser.call("organization/invite-member", invitation), 400, "VALIDATION_ERROR");
+});
+
 test("the wrong method and an unknown path are refused", async () => {
   for (const endpoint of all) {
     const method = endpoint.method === "GET" ? "POST" : "GET";

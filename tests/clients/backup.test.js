@@ -131,7 +131,13 @@ test("restore warns that what was revoked returns, and --revoke ends sessions, k
   assert.match(await recover(gateway, file), /warning: Whatever was revoked or spent since then is back.*--revoke/);
   ok(await key.client.get("/api/v2/tokens"));
 
+  const keyIds = async () => (await gateway.browser().api("jwks")).keys.map(({ kid }) => kid);
+  const [oldKey] = await keyIds();
   assert.match(await recover(gateway, file, "--revoke"), /have ended/);
+  assert.deepEqual(
+    (await keyIds()).map((kid) => kid === oldKey),
+    [false],
+  );
   await refused(key.client.get("/api/v2/tokens"), 401, "INVALID_API_KEY");
   await refused(owner.browser.get("/page"), 401, "UNAUTHORIZED");
   await assert.rejects(signIn(gateway, owner), /verify-backup-code answered 401/);

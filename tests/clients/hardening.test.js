@@ -26,8 +26,10 @@ test("testssl.sh finds nothing above low severity, apart from the local certific
 
   const rated = findings.filter(({ severity }) => !["OK", "INFO", "DEBUG"].includes(severity));
   for (const { severity, id, finding } of rated) t.diagnostic(`${severity} ${id}: ${finding}`);
-  // A local certificate has no revocation list.
-  const serious = rated.filter(({ id, severity }) => severity !== "LOW" && id !== "cert_revocation");
+  // A local certificate has no revocation list, and the engine is that of the scanner's own OpenSSL.
+  const serious = rated.filter(
+    ({ id, severity }) => severity !== "LOW" && !["cert_revocation", "engine_problem"].includes(id),
+  );
   assert.deepEqual(serious, []);
 });
 

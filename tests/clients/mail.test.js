@@ -58,9 +58,13 @@ for (const security of ["starttls", "tls"]) {
     assert.equal(await opened(browser), `${gateway.url}/done`);
     assert.equal((await browser.api("get-session")).user.emailVerified, true);
 
-    const ask = (email) => gateway.browser().api("request-password-reset", { email });
+    const ask = (email) => gateway.browser().api("request-password-reset", { email, redirectTo: "/no-form" });
     assert.deepEqual(await ask("nobody@example.test"), await ask(user.email));
-    const page = (await gateway.browser().get((await mail.next(user.email, /^Reset/)).link)).headers.get("location");
+    const links = (await mail.next(user.email, /^Reset/)).body.match(/^https:\S+/gm);
+    const [asked, page] = await Promise.all(
+      links.map(async (link) => (await gateway.browser().get(link)).headers.get("location")),
+    );
+    assert.deepEqual([new URL(asked).pathname, new URL(page).pathname], ["/no-form", "/auth/reset-password"]);
     await gateway
       .browser()
       .api("reset-password", { token: new URL(page).searchParams.get("token"), newPassword: newPassword() });

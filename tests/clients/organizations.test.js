@@ -96,6 +96,12 @@ test("an invitation dies with its inviter's right to make it", async () => {
   });
   await owner.browser.api("organization/update-member-role", { memberId: admin.member.id, role: "member" });
   await refused(gateway.browser().call("sign-up/email", { ...user, invitationId }), 400, "INVITATION_NOT_FOUND");
+  await owner.browser.api(
+    "organization/update-member-role",
+    { memberId: admin.member.id, role: "admin" },
+    pin(owner.pin),
+  );
+  await refused(gateway.browser().call("sign-up/email", { ...user, invitationId }), 400, "INVITATION_NOT_FOUND");
 });
 
 test("a key follows its creator's role, ban and membership from the next request", async () => {

@@ -62,7 +62,7 @@ test("a config swapped by symlink reloads; a broken one is refused in log and me
   assert.equal(await served(gateway), "two");
 
   await reloaded(gateway, () => publish("broken", `${text("broken")}signnig = true\n`), "failed");
-  await logged(gateway, /keeping the previous config.*\n.*gateway\.toml:\d+: error: routes\.signnig/);
+  await logged(gateway, /keeping the previous config.*\n.*gateway\.toml:\d+: error: \S*signnig/);
   assert.deepEqual([await served(gateway), await metric(gateway, "config_valid")], ["two", 0]);
 
   await reloaded(gateway, () => publish("three", text("three")));

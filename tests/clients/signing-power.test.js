@@ -152,6 +152,7 @@ test("lists withhold the link of an open invitation to a signing role", async ()
     (await owner.browser.api("organization/cancel-invitation", { invitationId: listed.id })).status,
     "canceled",
   );
+  assert.ok(!JSON.stringify(await owner.browser.api("organization/list-invitations")).includes(secret));
 });
 
 test("an unscoped key needs the wallet even from a member who cannot write today", async () => {

@@ -153,20 +153,45 @@ async fn a_full_hashing_queue_sheds_strangers_and_stalls_nobody_else() {
     let site = Site::start("").await;
     let owner = site.owner("acme").await;
     // Holding the name's turn keeps its sign-ins in the queue, however fast this machine hashes.
-    let turn = site.server().gateway().services.turns.take("unknown flood@x.test".to_owned());
+    let names = [0, 1, 2, 3].map(|number| format!("flood{number}@x.test"));
+    let turns = &site.server().gateway().services.turns;
+    let turn = names.each_ref().map(|name| turns.take(format!("unknown {name}")).unwrap());
     let (stranger, mut flood) = (site.client().http1(), JoinSet::new());
-    for _ in 0..64 + 16 {
-        let stranger = stranger.clone();
-        flood.spawn(async move { sign_in(&stranger, "flood@x.test", "wrong").await });
+    for name in names {
+        // One name gets 16 of the 64 places.
+        sign_in(&site.client(), &owner.email, PASSWORD).await.ok();
+        for _ in 0..16 + 4 {
+            let (stranger, name) = (stranger.clone(), name.clone());
+            flood.spawn(async move { sign_in(&stranger, &name, "wrong").await });
+        }
+        for _ in 0..4 {
+            assert_eq!(wait(&flood.join_next().await.unwrap().unwrap().refused(429, THROTTLED)), 2);
+        }
     }
-    for _ in 0..16 {
-        assert_eq!(wait(&flood.join_next().await.unwrap().unwrap().refused(429, THROTTLED)), 2);
-    }
+    sign_in(&site.client(), &owner.email, PASSWORD).await.refused(429, THROTTLED);
     owner.client.get(TOKENS).await.ok();
     sign_in(&owner.client, &owner.email, PASSWORD).await.ok();
     assert!(flood.try_join_next().is_none());
 
     drop(turn);
-    assert_eq!(flood.join_all().await.iter().filter(|answer| answer.status == 401).count(), 5);
+    assert_eq!(flood.join_all().await.iter().filter(|answer| answer.status == 401).count(), 4 * 5);
     sign_in(&site.client(), &owner.email, PASSWORD).await.ok();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn ever_new_sessions_do_not_bring_ever_more_guesses() {
+    let site = Site::start("two_factor.required = false").await;
+    let joe = site.user("joe@x.test", &[]).await;
+    let mut sessions = Vec::new();
+    for _ in 0..8 {
+        sessions.push(site.client());
+        sign_in(sessions.last().unwrap(), &joe.email, PASSWORD).await.ok();
+    }
+    let mut evaluated = 0;
+    for session in sessions.iter().flat_map(|session| [session; 5]) {
+        evaluated += usize::from(session.call("reauthenticate", json!({ "password": "wrong" })).await.status == 400);
+    }
+    assert_eq!(evaluated, 30 + 5);
+    site.clock.advance(24 * 60 * MINUTE);
+    sessions[7].call("reauthenticate", json!({ "password": PASSWORD })).await.ok();
 }

@@ -263,7 +263,8 @@ async fn sweeping_removes_what_has_expired_and_nothing_else() {
             stored::<ApiKey>(&site).into_iter().filter_map(|key| key.retiring).count(),
         ]
     };
-    assert_eq!(swept(), [1; 8]);
+    // A wrong guess counts for its session, and for all known clients together.
+    assert_eq!(swept(), [1, 1, 1, 2, 1, 1, 1, 1]);
     site.clock.advance(33 * DAY);
     assert_eq!(swept(), [0; 8]);
     with_key(&site, &key).await.ok();

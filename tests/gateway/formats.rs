@@ -44,7 +44,7 @@ async fn prepare(now: &str) -> Site {
 #[tokio::test]
 async fn a_backup_of_format_1_opens_whole() {
     let site = prepare(NOW).await;
-    backup::restore(&Config::load(&site.path("gateway.toml")).unwrap().store, &fixture("backup.jsonl"), |_| Ok(()))
+    backup::restore(&Config::load(&site.path("gateway.toml")).unwrap().store, &fixture("backup.jsonl"), |_, _| Ok(()))
         .unwrap();
     assert_whole(site).await;
 }

@@ -220,3 +220,16 @@ async fn a_write_that_the_upstream_drops_is_delivered_once() {
         assert_eq!(backend.take().len(), 2, "{method} {path}");
     }
 }
+
+#[tokio::test]
+async fn the_last_recovery_code_is_not_spent_on_removing_the_only_other_factor() {
+    let site = Site::start("").await;
+    let owner = site.owner("acme").await;
+    let codes = add_recovery_codes(&owner).await;
+    for code in &codes[1..] {
+        sign(&owner.client, "SECRET_CODES", code).await.ok();
+    }
+    let last = owner.client.verifying("SECRET_CODES", &codes[0]);
+    assert_eq!(last.call("wallet/pincode/disable", json!({})).await.json["code"], "LAST_WALLET_FACTOR");
+    last.call("wallet/pincode/update", json!({ "newPincode": "135792" })).await.ok();
+}

@@ -91,7 +91,9 @@ pub fn import(writer: &mut Writer<'_>, mut credentials: Credentials) -> Result<(
             Some(Joined { row, value: Err(Unfit(reason)) }) => {
                 left_out.skip(ACCOUNT.table, &row, format!("{reason}; the user {} must reset the password", user.id));
             }
-            None => aside.notes.push("it has no password; a passkey or a password reset signs it in".to_owned()),
+            None => {
+                aside.notes.push("it has no password, and needs a password reset before it can set up 2FA".to_owned())
+            }
         }
         match (row.flag("twoFactorEnabled")?.unwrap_or(false), authenticator) {
             // Taken without its second factor, the account would fall to its password alone.
