@@ -40,6 +40,26 @@ test("docs/configuration.md lists exactly the keys that the loader takes", async
   }
 });
 
+test("docs/security.md names tests that exist, and docs/checks.md the refusals that the proxy gives", async () => {
+  const guarantees = (await page("security")).split(/^## /m).find((text) => text.startsWith("Guarantees"));
+  const names = Array.from(guarantees.matchAll(/`([^`]+)`/g), ([, name]) => name);
+  const search = ["-rhE", "--include=*.rs", "--include=*.test.js", "--exclude-dir=node_modules", "fn |test\\("];
+  const { stdout: tests } = await run("grep", [...search, inCheckout("tests")]);
+  assert.ok(names.length > 20);
+  assert.deepEqual(
+    names.filter((name) => !tests.includes(`fn ${name}(`) && !tests.includes(`test("${name}`)),
+    [],
+  );
+
+  const [source, checks] = [await readFile(inCheckout("src/model/refusal.rs"), "utf8"), await page("checks")];
+  const codes = Array.from(source.split("// Accounts.")[0].matchAll(/ \d{3} "(\w+)"/g), ([, code]) => code);
+  assert.ok(codes.length > 20);
+  assert.deepEqual(
+    codes.filter((code) => !checks.includes(`\`${code}\``)),
+    [],
+  );
+});
+
 test("docs/operations.md lists exactly the gateway's metrics", async () => {
   const served = (await gateway.metrics()).matchAll(/^# TYPE dalp_gateway_(\w+)/gm);
   const section = (await page("operations")).split(/^## /m).find((text) => text.startsWith("Metrics"));
