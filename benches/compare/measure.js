@@ -13,15 +13,22 @@ import { LOAD_CORE, root } from "./contenders.js";
 /** @typedef {{ answers: number, refused?: number, seconds: number, p99?: number }} Done */
 /** @typedef {{ perCpuSecond: number, perSecond: number, p99: number }} Turn */
 /** @typedef {() => Promise<Turn>} Runner */
+/** @typedef {(warm?: (answersSoFar: number) => void) => Promise<Done>} Load `warm` is told once connections are open */
 
 export const ROUNDS = Number(process.env.ROUNDS ?? 15);
 export const CONNECTIONS = 32;
 export const READ = "/api/v2/tokens/0xAb/holders";
+const WARM_AFTER = 256 - CONNECTIONS;
 const script = fileURLToPath(new URL("requests.lua", import.meta.url));
 
-/** @param {string[]} command */
-export async function onLoadCore(command) {
-  return (await promisify(execFile)("taskset", ["-c", LOAD_CORE, ...command])).stdout;
+/**
+ * @param {string[]} command
+ * @param {() => void} [onOutput] called when it first prints
+ */
+export async function onLoadCore(command, onOutput = () => {}) {
+  const running = promisify(execFile)("taskset", ["-c", LOAD_CORE, ...command]);
+  running.child.stdout?.once("data", onOutput);
+  return (await running).stdout;
 }
 
 /**
@@ -29,7 +36,7 @@ export async function onLoadCore(command) {
  * @param {Server} server
  * @param {string[]} headers
  * @param {{ path?: string, body?: (index: number) => string, pause?: number, seconds?: number }} options
- * @returns {() => Promise<Done>}
+ * @returns {Load}
  */
 export function wrk(server, headers, { path = READ, body, pause, seconds = 1 } = {}) {
   const file = join(root, randomUUID());
@@ -40,9 +47,11 @@ export function wrk(server, headers, { path = READ, body, pause, seconds = 1 } =
   });
   writeFileSync(file, requests.join(""));
   let sent = 0;
-  return async () => {
+  return async (warm) => {
     const options = `-t1 -c${CONNECTIONS} -d${seconds}s --timeout 30s https://127.0.0.1:${server.port}`.split(" ");
-    const output = await onLoadCore(["wrk", "-s", script, ...options, "--", file, `${sent}`, `${pause ?? ""}`]);
+    const output = await onLoadCore(["wrk", "-s", script, ...options, "--", file, `${sent}`, `${pause ?? ""}`], () =>
+      warm?.(WARM_AFTER),
+    );
     const done = JSON.parse(output.slice(output.lastIndexOf("{")));
     assert.equal(done.failed, 0, output);
     // Those under way at the end were sent too, and wrk asks for one to check the script.
@@ -54,15 +63,22 @@ export function wrk(server, headers, { path = READ, body, pause, seconds = 1 } =
 /**
  * Counts the server's own CPU time over one call of `load`. Any answer but a 2xx ends the benchmark.
  * @param {Server} server
- * @param {() => Promise<Done>} load
+ * @param {Load} load
  * @returns {Runner}
  */
 export function timed(server, load) {
   return async () => {
-    const before = cpuSeconds(server);
-    const { answers, refused = 0, seconds, p99 = 0 } = await load();
+    let [before, early] = [cpuSeconds(server), 0];
+    const {
+      answers,
+      refused = 0,
+      seconds,
+      p99 = 0,
+    } = await load((answersSoFar) => {
+      [before, early] = [cpuSeconds(server), answersSoFar];
+    });
     assert.ok(answers > 0 && refused === 0, `${refused} of ${answers} answers were refusals`);
-    return { perCpuSecond: answers / (cpuSeconds(server) - before), perSecond: answers / seconds, p99 };
+    return { perCpuSecond: (answers - early) / (cpuSeconds(server) - before), perSecond: answers / seconds, p99 };
   };
 }
 

@@ -82,7 +82,7 @@ export const latency = () =>
     // wrk sets no rate, so the pause between a connection's requests is corrected until it gives one.
     let pause = (1000 * CONNECTIONS) / half;
     for (let step = 0; step < 3; step++) pause *= (await rate(pause)) / half;
-    const turns = await raceAll(entries, (server, header) => wrk(server, [header], { pause }));
+    const turns = await raceAll(entries, (server, header) => wrk(server, [header], { pause, seconds: 3 }));
     table(`Latency at half of the gateway's peak of ${Math.round(2 * half)} requests a second`, [
       ["Contender", "Requests a second", "p99, µs", "To nginx"],
       ...Object.entries(turns).map(([name, own]) => [

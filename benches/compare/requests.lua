@@ -2,7 +2,8 @@
 --   arguments: FILE FIRST [PAUSE]
 -- The file holds whole requests, each ended by a form feed. PAUSE is the mean wait in
 -- milliseconds before each request on a connection.
-local requests, index = {}, 0
+-- It prints an empty line at its 256th request, by when the TLS handshakes are over.
+local requests, index, sent = {}, 0, 0
 
 function init(arguments)
   for text in io.open(arguments[1]):read("*a"):gmatch("([^\f]+)\f") do
@@ -16,6 +17,11 @@ function init(arguments)
 end
 
 function request()
+  sent = sent + 1
+  if sent == 256 then
+    io.write("\n")
+    io.flush()
+  end
   index = index % #requests + 1
   return requests[index]
 end

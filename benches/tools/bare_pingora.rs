@@ -16,7 +16,7 @@ struct Bare {
 }
 
 pub fn run(listen: &str, upstream: SocketAddr, certs: &Path, key: &str) -> anyhow::Result<()> {
-    drop(dalp_gateway::config::tls::provider().install_default());
+    drop(rustls::crypto::aws_lc_rs::default_provider().install_default());
     let conf = ServerConf { threads: 1, work_stealing: false, ..ServerConf::default() };
     let mut server = Server::new_with_opt_and_conf(None, conf);
     let bare = Bare { peer: HttpPeer::new(upstream, false, String::new()), keys: [sha256(key.as_bytes())].into() };

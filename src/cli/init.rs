@@ -68,7 +68,8 @@ pub fn write_certificate(folder: &Path, hosts: &[String]) -> Result<[PathBuf; 3]
     let mut authority = params(Vec::new(), "dalp-gateway local CA")?;
     authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-    let (authority_key, key) = (KeyPair::generate()?, KeyPair::generate()?);
+    let new_key = || KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256);
+    let (authority_key, key) = (new_key()?, new_key()?);
     let root = authority.self_signed(&authority_key)?.pem();
 
     let names = hosts.iter().map(|host| host.trim_matches(['[', ']'])).chain(["localhost", "127.0.0.1", "::1"]);

@@ -46,7 +46,7 @@ impl Identity {
     }
 }
 
-#[expect(deprecated, reason = "Pingora's own TLS clients use ring, and one provider serves all")]
+#[expect(deprecated, reason = "Pingora's own TLS clients use ring, and one provider serves all that connect out")]
 pub fn provider() -> rustls::crypto::CryptoProvider {
     rustls::crypto::ring::default_provider()
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use http::header::AUTHORIZATION;
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::Gate;
 use super::limiter::Window;
@@ -19,6 +19,8 @@ use crate::model::{ApiKey, Code, Deployment, Email, Member, Outcome, Refusal, Se
 use crate::policy::cookies;
 use crate::store::records::{INVITATIONS_TO_EMAIL, KEY_BY_SECRET, ONLY, SESSION_BY_SECRET};
 use crate::store::{Stamp, Tx, Watch};
+
+static KEY_HEADER: HeaderName = HeaderName::from_static("x-api-key");
 
 /// What a request presents.
 #[derive(Clone, Copy)]
@@ -60,7 +62,7 @@ impl<'a> Credential<'a> {
     /// A key, however bad, never falls back to the cookie.
     pub fn from_headers(headers: &'a HeaderMap) -> Result<Option<Self>, Refusal> {
         let bearers = headers.get_all(AUTHORIZATION).iter().filter_map(bearer_key);
-        let mut keys = headers.get_all("x-api-key").iter().map(|value| value.as_bytes().trim_ascii()).chain(bearers);
+        let mut keys = headers.get_all(&KEY_HEADER).iter().map(|value| value.as_bytes().trim_ascii()).chain(bearers);
         let Some(key) = keys.next() else {
             return Ok(cookies::SESSION.read(headers).map(Credential::Cookie));
         };

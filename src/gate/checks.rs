@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, Method};
+use http::{HeaderMap, HeaderName, Method};
 
 use super::Caller;
 use crate::config::Config;
 use crate::model::{Action, Code, DAY, Member, Permissions, Refusal, Time, User};
 use crate::policy::routes::{Access, Route};
+
+static ORGANIZATION_HEADER: HeaderName = HeaderName::from_static("x-organization-id");
 
 /// A caller who may make this request, unless it needs their wallet too.
 pub struct Authorized(Arc<Caller>);
@@ -77,7 +79,7 @@ impl Authorized {
     /// A backend may act on this header, so it must not name another tenant.
     pub(super) fn check_named_organization(&self, headers: &HeaderMap) -> Result<(), Refusal> {
         let acting_in = self.0.member.as_ref().map(|member| member.organization_id.as_str().as_bytes());
-        if headers.get_all("x-organization-id").iter().all(|named| Some(named.as_bytes()) == acting_in) {
+        if headers.get_all(&ORGANIZATION_HEADER).iter().all(|named| Some(named.as_bytes()) == acting_in) {
             Ok(())
         } else {
             Err(Code::Forbidden.because("X-Organization-Id names another organization than the one you act in."))

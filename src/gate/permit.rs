@@ -1,10 +1,10 @@
 //! The right to be forwarded, and what the upstream is told about the caller.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use parking_lot::Mutex;
 
 use super::{Authorized, Caller, Request, Via};
@@ -15,6 +15,14 @@ use crate::model::{Member, Time, User};
 
 /// Half its lifetime, so that a shared token always has 30 seconds left.
 const SHARED_FOR: Duration = Duration::from_secs(30);
+
+static IDENTITY_HEADERS: [HeaderName; 5] = [
+    HeaderName::from_static("x-gateway-user-id"),
+    HeaderName::from_static("x-gateway-email"),
+    HeaderName::from_static("x-gateway-organization-id"),
+    HeaderName::from_static("x-gateway-role"),
+    HeaderName::from_static("x-gateway-auth-method"),
+];
 
 pub struct Permit {
     /// None on a public route.
@@ -30,14 +38,15 @@ pub struct Approved {
 
 /// A caller's identity headers and young tokens, made once and kept with the cached caller.
 pub(super) struct Passport {
-    headers: Vec<(HeaderName, HeaderValue)>,
+    identity: [Option<HeaderValue>; 5],
     signer: Arc<Signer>,
     tokens: Mutex<Vec<SharedToken>>,
 }
 
 struct SharedToken {
-    issuer: String,
-    audience: String,
+    /// The config that named its issuer, and its audience's place there.
+    config: Weak<Config>,
+    upstream: usize,
     issued_at: Time,
     value: HeaderValue,
 }
@@ -51,11 +60,14 @@ impl Permit {
         self.approved.as_deref()
     }
 
-    pub fn identity_headers(&self) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
-        self.identity.iter().flat_map(|(authorized, token)| {
-            let token = (const { HeaderName::from_static("x-gateway-token") }, token.clone());
-            authorized.caller().passport.headers.iter().cloned().chain([token])
-        })
+    pub fn add_identity(&self, headers: &mut HeaderMap) {
+        let Some((authorized, token)) = &self.identity else { return };
+        for (name, value) in IDENTITY_HEADERS.iter().zip(&authorized.caller().passport.identity) {
+            if let Some(value) = value {
+                headers.insert(name, value.clone());
+            }
+        }
+        headers.insert(const { HeaderName::from_static("x-gateway-token") }, token.clone());
     }
 
     pub(super) fn public() -> Self {
@@ -63,8 +75,7 @@ impl Permit {
     }
 
     pub(super) fn ordinary(authorized: Authorized, request: &Request<'_>) -> anyhow::Result<Self> {
-        let upstream = &request.config.upstreams[request.route().upstream];
-        let token = authorized.caller().shared_token(request.config, upstream, request.now)?;
+        let token = authorized.caller().shared_token(request.config, request.route().upstream, request.now)?;
         Ok(Self { identity: Some((authorized, token)), approved: None })
     }
 
@@ -75,20 +86,20 @@ impl Permit {
 
 impl Passport {
     pub fn new(signer: Arc<Signer>, user: &User, member: Option<&Member>, via: &Via) -> anyhow::Result<Self> {
-        let fields = [
-            ("x-gateway-user-id", Some(user.id.as_str())),
-            ("x-gateway-email", Some(user.email.as_str())),
-            ("x-gateway-organization-id", member.map(|member| member.organization_id.as_str())),
-            ("x-gateway-role", member.map(|member| member.role.as_str())),
-            ("x-gateway-auth-method", Some(via.method())),
+        let values = [
+            Some(user.id.as_str()),
+            Some(user.email.as_str()),
+            member.map(|member| member.organization_id.as_str()),
+            member.map(|member| member.role.as_str()),
+            Some(via.method()),
         ];
-        let mut headers = Vec::with_capacity(fields.len());
-        for (name, value) in fields {
-            if let Some(value) = value {
-                headers.push((HeaderName::from_static(name), HeaderValue::from_bytes(value.as_bytes())?));
-            }
+        // All in one allocation, so that a request from one of many callers touches little memory.
+        let mut packed = Bytes::from(values.iter().flatten().copied().collect::<String>());
+        let mut identity = [const { None }; 5];
+        for (slot, value) in identity.iter_mut().zip(values) {
+            *slot = value.map(|value| HeaderValue::from_maybe_shared(packed.split_to(value.len()))).transpose()?;
         }
-        Ok(Self { headers, signer, tokens: Mutex::default() })
+        Ok(Self { identity, signer, tokens: Mutex::default() })
     }
 }
 
@@ -116,18 +127,16 @@ impl Caller {
         Ok(self.passport.signer.sign(&claims, now)?.try_into()?)
     }
 
-    fn shared_token(&self, config: &Config, upstream: &Upstream, now: Time) -> anyhow::Result<HeaderValue> {
+    fn shared_token(&self, config: &Arc<Config>, upstream: usize, now: Time) -> anyhow::Result<HeaderValue> {
         let mut tokens = self.passport.tokens.lock();
         tokens.retain(|token| now.within(SHARED_FOR, token.issued_at));
-        if let Some(token) =
-            tokens.iter().find(|token| token.audience == upstream.name && token.issuer == config.public_url())
-        {
+        let fits = |token: &&SharedToken| token.upstream == upstream && token.config.as_ptr() == Arc::as_ptr(config);
+        if let Some(token) = tokens.iter().find(fits) {
             return Ok(token.value.clone());
         }
-        let value = self.sign(config, upstream, None, now)?;
-        let (issuer, audience) = (config.public_url().to_owned(), upstream.name.clone());
+        let value = self.sign(config, &config.upstreams[upstream], None, now)?;
         tokens.reserve_exact(1);
-        tokens.push(SharedToken { issuer, audience, issued_at: now, value: value.clone() });
+        tokens.push(SharedToken { config: Arc::downgrade(config), upstream, issued_at: now, value: value.clone() });
         Ok(value)
     }
 }

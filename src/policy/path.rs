@@ -50,8 +50,10 @@ pub fn normalize(path: &str) -> Result<Cow<'_, str>, Refusal> {
 /// Every other path that some server takes a normalized path for: by decoding it once or twice,
 /// dropping a query or `;parameters`, trimming segments or folding Unicode, in any order.
 pub fn other_readings(path: &str) -> Result<Vec<String>, Refusal> {
-    let unusual = |byte: u8| matches!(byte, b'%' | b';') || !byte.is_ascii();
-    if !path.bytes().any(unusual) && !path.ends_with('.') && !path.contains("./") {
+    // `fold` rather than `any`, since a loop without an early exit is vectorised.
+    let holds = |wanted: fn(u8) -> bool| path.bytes().fold(false, |found, byte| found | wanted(byte));
+    let ends_segment_with_dot = holds(|byte| byte == b'.') && (path.ends_with('.') || path.contains("./"));
+    if !holds(|byte| matches!(byte, b'%' | b';' | 0x80..)) && !ends_segment_with_dot {
         return Ok(Vec::new());
     }
     let mut readings = vec![path.to_owned()];

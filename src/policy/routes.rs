@@ -125,14 +125,15 @@ impl Routes {
 
     fn first(&self, method: &Method, path: &str) -> Option<(&Pattern, Destination)> {
         // Split once, on the stack for all but very deep paths.
-        let mut shallow = [""; 16];
-        let deep: Vec<&str>;
-        let mut rest = segments(path);
+        let split = || path.as_bytes().split(|&byte| byte == b'/').filter(|segment| !segment.is_empty());
+        let mut shallow: [&[u8]; 16] = [b""; 16];
+        let deep: Vec<&[u8]>;
+        let mut rest = split();
         let depth = shallow.iter_mut().zip(&mut rest).map(|(slot, segment)| *slot = segment).count();
         let parts = if rest.next().is_none() {
             &shallow[..depth]
         } else {
-            deep = segments(path).collect();
+            deep = split().collect();
             &deep[..]
         };
 
@@ -226,13 +227,13 @@ impl Pattern {
         depth == self.segments.len() || (self.open_ended && depth > self.segments.len())
     }
 
-    fn matches(&self, parts: &[&str]) -> bool {
+    fn matches(&self, parts: &[&[u8]]) -> bool {
         self.fits(parts.len())
             && self
                 .segments
                 .iter()
                 .zip(parts)
-                .all(|(ours, part)| ours.as_ref().is_none_or(|literal| literal.eq_ignore_ascii_case(part)))
+                .all(|(ours, part)| ours.as_ref().is_none_or(|literal| literal.as_bytes().eq_ignore_ascii_case(part)))
     }
 
     /// Writes the pattern's own letter case into a path that it matched, so that a backend sees
@@ -240,7 +241,7 @@ impl Pattern {
     fn respell<'a>(&self, mut path: Cow<'a, str>) -> Cow<'a, str> {
         let mut start = 1;
         for ours in &self.segments {
-            let end = path[start..].find('/').map_or(path.len(), |length| start + length);
+            let end = path[start..].bytes().position(|byte| byte == b'/').map_or(path.len(), |length| start + length);
             if let Some(literal) = ours.as_deref().filter(|&literal| literal != &path[start..end]) {
                 path.to_mut().replace_range(start..end, literal);
             }

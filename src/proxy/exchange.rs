@@ -25,6 +25,9 @@ use crate::policy::client_address;
 use crate::policy::routes::{Destination, Own, Protocol};
 use crate::web::{self, Reply};
 
+/// A throttled guesser who was answered at once would ask again at once, and crowd out others.
+const THROTTLED_DELAY: Duration = Duration::from_millis(250);
+
 struct Exchange<'a> {
     proxy: &'a Proxy,
     site: &'a Site,
@@ -169,6 +172,9 @@ impl Exchange<'_> {
         });
         let (reply, refused) = answering.await.map_err(anyhow::Error::from)??;
         self.refused = refused;
+        if matches!(refused, Some(Code::TooManyRequests | Code::AccountLocked)) {
+            tokio::time::sleep(THROTTLED_DELAY).await;
+        }
         Ok(reply)
     }
 

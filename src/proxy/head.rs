@@ -4,7 +4,7 @@ use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, Method, Version};
 use pingora::protocols::http::ServerSession;
 
-use super::headers::resembles;
+use super::names::resembles;
 use crate::config::Config;
 use crate::model::{Code, Refusal};
 

@@ -8,6 +8,7 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, Version};
 use pingora::http::{RequestHeader, ResponseHeader};
 
+use super::names::{Names, resembles};
 use crate::config::{Config, Upstream};
 use crate::gate::{Permit, is_gateway_authorization};
 use crate::policy::cookies;
@@ -18,7 +19,7 @@ use crate::web::{cors, refusal};
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
 /// Of one connection, or written anew by the gateway.
-const HOP_BY_HOP: [&str; 10] = [
+static HOP_BY_HOP: Names = Names::new(&[
     "connection",
     "keep-alive",
     "proxy-connection",
@@ -29,10 +30,10 @@ const HOP_BY_HOP: [&str; 10] = [
     "transfer-encoding",
     "upgrade",
     "http2-settings",
-];
+]);
 
 /// Never taken from a client, in any spelling. A name that ends in `-` is a prefix.
-const WITHHELD: [&str; 30] = [
+static WITHHELD: Names = Names::new(&[
     "host",
     "cookie",
     "content-length",
@@ -67,7 +68,7 @@ const WITHHELD: [&str; 30] = [
     "x-matched-path",
     // CGI servers turn it into HTTP_PROXY.
     "proxy",
-];
+]);
 
 /// What the gateway adds to the request that it forwards.
 pub(super) struct Forwarding<'a> {
@@ -114,7 +115,7 @@ pub(super) fn request(
             "x-organization-id" => permit.caller().is_some(),
             CODE_HEADER | TYPE_HEADER => upstream.forward_wallet_code,
             _ if name == AUTHORIZATION => !is_gateway_authorization(value),
-            _ => !WITHHELD.iter().any(|withheld| resembles(name, withheld)),
+            _ => !WITHHELD.contains(name),
         };
         if passes && !upstream.headers.iter().any(|(fixed, _)| resembles(name, fixed.as_str())) {
             headers.append(name, value.clone());
@@ -135,9 +136,13 @@ pub(super) fn request(
         (const { HeaderName::from_static("x-forwarded-host") }, forwarding.host.clone()),
         (REQUEST_ID, forwarding.request_id.clone()),
     ];
-    for (name, value) in added.into_iter().chain(upstream.headers.iter().cloned()).chain(permit.identity_headers()) {
+    for (name, value) in added {
         headers.insert(name, value);
     }
+    for (name, value) in &upstream.headers {
+        headers.insert(name, value.clone());
+    }
+    permit.add_identity(&mut headers);
 
     let (mut parts, ()) = http::Request::new(()).into_parts();
     (parts.method, parts.uri, parts.headers) = (method.clone(), forwarding.target.clone(), headers);
@@ -167,8 +172,10 @@ pub(super) fn finish(status: StatusCode, mut headers: HeaderMap, additions: &Add
     if let Some(hsts) = &server.hsts {
         headers.insert(STRICT_TRANSPORT_SECURITY, hsts.clone());
     }
-    for (name, value) in additions.quota.into_iter().flat_map(refusal::quota_headers) {
-        headers.insert(name, value);
+    if let Some(quota) = additions.quota {
+        for (name, value) in refusal::quota_headers(quota) {
+            headers.insert(name, value);
+        }
     }
     if let Some(cookie) = additions.cookie {
         headers.append(SET_COOKIE, cookie.clone());
@@ -190,24 +197,14 @@ pub(super) fn finish(status: StatusCode, mut headers: HeaderMap, additions: &Add
     Box::new(parts.into())
 }
 
-/// Whether `name` is `wanted` to a server that reads `_`, `.` and the like as `-`.
-pub(super) fn resembles(name: &HeaderName, wanted: &str) -> bool {
-    let (name, wanted) = (name.as_str().as_bytes(), wanted.as_bytes());
-    let fits = name.len() == wanted.len() || (name.len() > wanted.len() && wanted.ends_with(b"-"));
-    fits && name
-        .iter()
-        .zip(wanted)
-        .all(|(&ours, &theirs)| ours == theirs || (theirs == b'-' && !ours.is_ascii_alphanumeric()))
-}
-
 fn end_to_end(headers: &HeaderMap) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
     let connection = headers.get_all(CONNECTION);
     let names_others = connection.iter().any(|value| !value.as_bytes().eq_ignore_ascii_case(b"keep-alive"));
-    headers.iter().filter(move |(name, _)| {
+    let is_listed = move |name: &HeaderName| {
         let mut listed = connection.iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
-        !(HOP_BY_HOP.iter().any(|hop| resembles(name, hop))
-            || (names_others && listed.any(|token| token.trim_ascii().eq_ignore_ascii_case(name.as_str().as_bytes()))))
-    })
+        listed.any(|token| token.trim_ascii().eq_ignore_ascii_case(name.as_str().as_bytes()))
+    };
+    headers.iter().filter(move |(name, _)| !(HOP_BY_HOP.contains(name) || (names_others && is_listed(name))))
 }
 
 fn websocket() -> [(HeaderName, HeaderValue); 2] {

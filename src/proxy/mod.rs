@@ -17,6 +17,7 @@ mod connection;
 mod exchange;
 mod head;
 mod headers;
+mod names;
 mod relay;
 mod upstream;
 mod watchdog;

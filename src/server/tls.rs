@@ -9,13 +9,14 @@ use rustls::ServerConfig;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 
-use crate::config::tls::{Identity, provider};
+use crate::config::tls::Identity;
 
 #[derive(Debug)]
 pub(super) struct Certificate(ArcSwap<CertifiedKey>);
 
 pub(super) fn acceptor(certificate: &Arc<Certificate>) -> Result<Arc<Acceptor>> {
-    let mut config = ServerConfig::builder_with_provider(Arc::new(provider()))
+    // Not ring, which has no post-quantum key exchange and is slow at the P-384 that rustls then picks.
+    let mut config = ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()))
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
         .with_cert_resolver(certificate.clone());
