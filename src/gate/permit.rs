@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderName, HeaderValue};
 use parking_lot::Mutex;
 
 use super::{Authorized, Caller, Request, Via};
@@ -16,6 +16,7 @@ use crate::model::{Member, Time, User};
 /// Half its lifetime, so that a shared token always has 30 seconds left.
 const SHARED_FOR: Duration = Duration::from_secs(30);
 
+static TOKEN_HEADER: HeaderName = HeaderName::from_static("x-gateway-token");
 static IDENTITY_HEADERS: [HeaderName; 5] = [
     HeaderName::from_static("x-gateway-user-id"),
     HeaderName::from_static("x-gateway-email"),
@@ -60,14 +61,14 @@ impl Permit {
         self.approved.as_deref()
     }
 
-    pub fn add_identity(&self, headers: &mut HeaderMap) {
+    pub fn identity_headers(&self, mut add: impl FnMut(&HeaderName, &HeaderValue)) {
         let Some((authorized, token)) = &self.identity else { return };
         for (name, value) in IDENTITY_HEADERS.iter().zip(&authorized.caller().passport.identity) {
             if let Some(value) = value {
-                headers.insert(name, value.clone());
+                add(name, value);
             }
         }
-        headers.insert(const { HeaderName::from_static("x-gateway-token") }, token.clone());
+        add(&TOKEN_HEADER, token);
     }
 
     pub(super) fn public() -> Self {

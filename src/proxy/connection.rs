@@ -9,13 +9,14 @@ use http::HeaderValue;
 use pingora::listeners::tls::Acceptor;
 use pingora::protocols::http::ServerSession;
 use pingora::protocols::http::v2::server::{self as h2, H2Accept};
-use pingora::protocols::{ALPN, Digest, Stream, l4};
+use pingora::protocols::{ALPN, Digest, Stream};
 use pingora::{ErrorType, time::timeout};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::{Interval, MissedTickBehavior};
 
+use super::socket::Socket;
 use super::wire::{Meter, Wire};
 use super::{Proxy, exchange};
 use crate::model::{Code, Refusal};
@@ -48,7 +49,7 @@ impl Proxy {
         let address = address.to_canonical();
         let (Ok(header), Ok(socket)) = (address.to_string().try_into(), TcpStream::from_std(socket)) else { return };
         let peer = Peer { address, header, worker };
-        let socket = l4::stream::Stream::from(socket);
+        let socket = Socket::new(socket);
         let stream: Stream = match tls {
             None => Box::new(socket),
             Some(tls) => {
@@ -95,7 +96,7 @@ impl Proxy {
             if !session.is_body_done() {
                 return Box::pin(linger(session)).await;
             }
-            let Some(Ok(Some(reusable))) = within_ticks(session.finish(), &mut ticks).await else { return };
+            let Some(Ok(Some(reusable))) = within_ticks(pin!(session.finish()), &mut ticks).await else { return };
             next = reusable.into_parts();
         }
     }

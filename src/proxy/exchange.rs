@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::net::IpAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -235,11 +236,16 @@ impl Exchange<'_> {
             permit: &permit,
             progress: &progress,
         };
-        let result = tokio::select! {
-            biased;
-            result = relay.run(session) => result,
+        let result = {
             // A relay that never waits uses up the task's budget, and timers would not fire.
-            stop = tokio::task::unconstrained(watchdog.run(ticks)) => Err(stop),
+            let watching = pin!(tokio::task::unconstrained(watchdog.run(ticks)));
+            // Pinned here, since `select!` would copy both.
+            let relaying = pin!(relay.run(session));
+            tokio::select! {
+                biased;
+                result = relaying => result,
+                stop = watching => Err(stop),
+            }
         };
         self.answered_after = progress.answered_at().map(|at| at - self.started);
 

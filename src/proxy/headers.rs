@@ -16,7 +16,11 @@ use crate::policy::rate::Quota;
 use crate::policy::wallet_claim::{CODE_HEADER, TYPE_HEADER};
 use crate::web::{cors, refusal};
 
-const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+static REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+static FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+static HTTPS: HeaderValue = HeaderValue::from_static("https");
 
 /// Of one connection, or written anew by the gateway.
 static HOP_BY_HOP: Names = Names::new(&[
@@ -98,17 +102,51 @@ pub(super) struct Additions<'a> {
     pub cookie: Option<&'a HeaderValue>,
 }
 
-/// Hop-by-hop fields go first and identity is added last, so that no client can name the
-/// gateway's own headers in `Connection` to have them removed.
 pub(super) fn request(
     method: &Method,
     client: &HeaderMap,
     forwarding: &Forwarding<'_>,
     http2: bool,
 ) -> Box<RequestHeader> {
+    let mut headers = HeaderMap::with_capacity(client.len() + forwarding.upstream.headers.len() + 13);
+    request_fields(client, forwarding, http2, |name, value| _ = headers.append(name, value.clone()));
+    let (mut parts, ()) = http::Request::new(()).into_parts();
+    (parts.method, parts.uri, parts.headers) = (method.clone(), forwarding.target.clone(), headers);
+    Box::new(parts.into())
+}
+
+/// The same head for a GET on HTTP/1.1, without the cost of a map. The types of the target, names
+/// and values admit no line break.
+pub(super) fn written_get(client: &HeaderMap, forwarding: &Forwarding<'_>) -> Vec<u8> {
+    let mut head = Vec::with_capacity(2048);
+    for piece in ["GET ", forwarding.target.path_and_query().map_or("/", |target| target.as_str()), " HTTP/1.1\r\n"] {
+        head.extend_from_slice(piece.as_bytes());
+    }
+    request_fields(client, forwarding, false, |name, value| {
+        head.extend_from_slice(name.as_ref());
+        head.extend_from_slice(b": ");
+        head.extend_from_slice(value.as_bytes());
+        head.extend_from_slice(b"\r\n");
+    });
+    head.extend_from_slice(b"\r\n");
+    head
+}
+
+/// Hop-by-hop fields go first and identity is added last, so that no client can name the
+/// gateway's own headers in `Connection` to have them removed.
+fn request_fields(
+    client: &HeaderMap,
+    forwarding: &Forwarding<'_>,
+    http2: bool,
+    mut add: impl FnMut(&HeaderName, &HeaderValue),
+) {
     let Forwarding { upstream, permit, .. } = forwarding;
-    let mut headers = HeaderMap::with_capacity(client.len() + upstream.headers.len() + 13);
-    headers.insert(HOST, upstream.host.as_ref().unwrap_or(&forwarding.host).clone());
+    add(&HOST, upstream.host.as_ref().unwrap_or(&forwarding.host));
+    let mut unless_fixed = |name: &HeaderName, value: &HeaderValue| {
+        if !upstream.headers.iter().any(|(fixed, _)| resembles(name, fixed.as_str())) {
+            add(name, value);
+        }
+    };
     for (name, value) in end_to_end(client) {
         let passes = match name.as_str() {
             // The gate has checked it. On a public route nobody has.
@@ -117,36 +155,28 @@ pub(super) fn request(
             _ if name == AUTHORIZATION => !is_gateway_authorization(value),
             _ => !WITHHELD.contains(name),
         };
-        if passes && !upstream.headers.iter().any(|(fixed, _)| resembles(name, fixed.as_str())) {
-            headers.append(name, value.clone());
+        if passes {
+            unless_fixed(name, value);
         }
     }
-    headers.extend(cookies::foreign(client).map(|joined| (COOKIE, joined)));
+    if let Some(joined) = cookies::foreign(client) {
+        unless_fixed(&COOKIE, &joined);
+    }
+    unless_fixed(&FORWARDED_FOR, &forwarding.client);
+    unless_fixed(&FORWARDED_PROTO, &HTTPS);
+    unless_fixed(&FORWARDED_HOST, &forwarding.host);
+    unless_fixed(&REQUEST_ID, &forwarding.request_id);
+
     match forwarding.framing {
-        Framing::Length(length) => drop(headers.insert(CONTENT_LENGTH, length.into())),
-        Framing::Unknown if !http2 => drop(headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"))),
+        Framing::Length(length) => add(&CONTENT_LENGTH, &length.into()),
+        Framing::Unknown if !http2 => add(&TRANSFER_ENCODING, &HeaderValue::from_static("chunked")),
         Framing::Unknown | Framing::None => {}
     }
     if forwarding.websocket {
-        headers.extend(websocket());
+        websocket().iter().for_each(|(name, value)| add(name, value));
     }
-    let added = [
-        (const { HeaderName::from_static("x-forwarded-for") }, forwarding.client.clone()),
-        (const { HeaderName::from_static("x-forwarded-proto") }, const { HeaderValue::from_static("https") }),
-        (const { HeaderName::from_static("x-forwarded-host") }, forwarding.host.clone()),
-        (REQUEST_ID, forwarding.request_id.clone()),
-    ];
-    for (name, value) in added {
-        headers.insert(name, value);
-    }
-    for (name, value) in &upstream.headers {
-        headers.insert(name, value.clone());
-    }
-    permit.add_identity(&mut headers);
-
-    let (mut parts, ()) = http::Request::new(()).into_parts();
-    (parts.method, parts.uri, parts.headers) = (method.clone(), forwarding.target.clone(), headers);
-    Box::new(parts.into())
+    upstream.headers.iter().for_each(|(name, value)| add(name, value));
+    permit.identity_headers(add);
 }
 
 /// The upstream's answer for the client. `chunked` is for a body whose length is not known.
@@ -168,7 +198,7 @@ pub(super) fn response(upstream: &ResponseHeader, additions: &Additions<'_>, chu
 
 pub(super) fn finish(status: StatusCode, mut headers: HeaderMap, additions: &Additions<'_>) -> Box<ResponseHeader> {
     let server = &additions.config.server;
-    headers.insert(REQUEST_ID, additions.request_id.clone());
+    headers.insert(&REQUEST_ID, additions.request_id.clone());
     if let Some(hsts) = &server.hsts {
         headers.insert(STRICT_TRANSPORT_SECURITY, hsts.clone());
     }

@@ -19,6 +19,7 @@ mod head;
 mod headers;
 mod names;
 mod relay;
+mod socket;
 mod upstream;
 mod watchdog;
 mod wire;

@@ -5,6 +5,7 @@ use bytes::Bytes;
 use http::{Method, StatusCode, Version};
 use pingora::protocols::http::client::HttpSession as Client;
 use pingora::protocols::http::{HttpTask, ServerSession};
+use tokio::io::AsyncWriteExt;
 
 use super::body;
 use super::headers::{self, Additions, Forwarding, Framing};
@@ -60,16 +61,26 @@ impl Relay<'_> {
     pub async fn run(&self, session: &mut ServerSession) -> Result<(), Stop> {
         // Only a read without a body is ever sent twice, and only when an idle connection had died.
         let repeatable = self.harmless && session.is_body_done();
-        let mut connection = self.upstream.idle_connection(self.worker, repeatable);
+        let mut pooled = self.upstream.idle_connection(self.worker, repeatable);
         loop {
-            let reused = connection.is_some();
-            let mut current = match connection.take() {
-                Some(idle) => idle,
+            let (reused, mut head_sent) = (pooled.is_some(), false);
+            if let Some(idle) = pooled.as_mut().filter(|_| repeatable && self.is_plain_get(session)) {
+                // Pingora needs to see a request only to frame its body, and for HEAD and upgrades.
+                self.progress.now(Waiting::ForUpstream);
+                let head = headers::written_get(&session.req_header().headers, &self.forwarding);
+                head_sent = idle.stream.write_all(&head).await.is_ok() && idle.stream.flush().await.is_ok();
+                if !head_sent {
+                    pooled = None;
+                    continue;
+                }
+            }
+            let mut current = match pooled.take() {
+                Some(idle) => idle.into(),
                 None => Box::pin(self.upstream.connect(self.forwarding.websocket))
                     .await
                     .map_err(|(fault, error)| Stop::Upstream(fault, error))?,
             };
-            match self.exchange(session, &mut current).await {
+            match self.exchange(session, &mut current, head_sent).await {
                 Ok(reusable) => {
                     if reusable {
                         self.upstream.release(current, self.worker).await;
@@ -82,10 +93,21 @@ impl Relay<'_> {
         }
     }
 
+    fn is_plain_get(&self, session: &ServerSession) -> bool {
+        session.req_header().method == Method::GET
+            && self.forwarding.framing == Framing::None
+            && !self.forwarding.websocket
+    }
+
     /// Returns whether the upstream's connection ended cleanly.
-    async fn exchange(&self, session: &mut ServerSession, connection: &mut Connection) -> Result<bool, Stop> {
+    async fn exchange(
+        &self,
+        session: &mut ServerSession,
+        connection: &mut Connection,
+        head_sent: bool,
+    ) -> Result<bool, Stop> {
         let (client, progress) = (&mut connection.session, self.progress);
-        let mut sending = self.send_head(session, client).await?;
+        let mut sending = !head_sent && self.send_head(session, client).await?;
         let (mut sent, mut whole) = (0, true);
         if let Some(body) = self.approved.as_ref().filter(|_| sending) {
             (sending, whole) = (false, write(client, Some(body.clone()), true).await.is_ok());

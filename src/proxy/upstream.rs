@@ -62,6 +62,12 @@ pub(super) struct Connection {
     target: Arc<Target>,
 }
 
+/// An HTTP/1 connection from the pool, before it has a session.
+pub(super) struct Pooled {
+    pub stream: Stream,
+    target: Arc<Target>,
+}
+
 struct Target {
     address: Address,
     socket: SocketAddr,
@@ -130,7 +136,7 @@ impl Upstream {
     }
 
     /// An idle HTTP/1 connection to the address whose turn it is.
-    pub(super) fn idle_connection(&self, worker: usize, repeatable: bool) -> Option<Connection> {
+    pub(super) fn idle_connection(&self, worker: usize, repeatable: bool) -> Option<Pooled> {
         let targets = self.targets.load();
         let turn = if targets.len() > 1 { self.turn.fetch_add(1, Relaxed) + 1 } else { 0 };
         let target = in_order(&targets, turn).next()?;
@@ -139,7 +145,7 @@ impl Upstream {
         while let Some((_, mut stream)) = idle.pop_back_if(|(since, _)| since.elapsed() < fresh_for) {
             // Anything to read on an idle connection is its end, or garbage.
             if tokio::task::unconstrained(stream.read(&mut [0])).now_or_never().is_none() {
-                return Some(Connection { session: HttpSession::H1(Http1::new(stream)), target: Arc::clone(target) });
+                return Some(Pooled { stream, target: Arc::clone(target) });
             }
         }
         None
@@ -213,6 +219,12 @@ impl Upstream {
         );
         self.targets.store(Arc::clone(&targets));
         targets
+    }
+}
+
+impl From<Pooled> for Connection {
+    fn from(Pooled { stream, target }: Pooled) -> Self {
+        Self { session: HttpSession::H1(Http1::new(stream)), target }
     }
 }
 

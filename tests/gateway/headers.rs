@@ -140,3 +140,22 @@ async fn hsts_is_on_for_a_real_name_and_on_refusals_too() {
         assert_eq!(site.client().get(path).await.header("strict-transport-security"), "max-age=31536000");
     }
 }
+
+#[tokio::test]
+async fn a_get_is_the_same_on_a_new_connection_to_the_upstream_and_on_a_pooled_one() {
+    let site = Site::start(r#"upstreams.app.headers = { X-Forwarded-Proto = "fixed" }"#).await;
+    let mut client = site.owner("acme").await.client.http1();
+    for (name, value) in [("x-a", "1"), ("x-a", "Müller"), ("x_gateway_role", "x"), ("x-forwarded-proto", "x")] {
+        client = client.with(name, value);
+    }
+    client.jar.lock().insert("theirs".to_owned(), "1".to_owned());
+    let mut heads = Vec::new();
+    for _ in 0..3 {
+        client.get("/notes?a=%20b").await.ok();
+        let mut seen = site.app.only();
+        assert_eq!(seen.headers.remove("x-request-id").unwrap().len(), 32);
+        assert_eq!(seen.headers.get_all("x-forwarded-proto").iter().collect::<Vec<_>>(), ["fixed"]);
+        heads.push((seen.method, seen.target, seen.headers));
+    }
+    assert!(heads.iter().all(|head| *head == heads[0]), "{heads:#?}");
+}
