@@ -55,15 +55,15 @@ pub fn image(field: &str, typed: Option<&str>) -> Result<Option<String>, Refusal
 }
 
 pub fn metadata(value: Option<Value>) -> Result<Option<Value>, Refusal> {
-    match value {
-        None | Some(Value::Null) => Ok(None),
-        Some(value) if !value.is_object() => Err(Refusal::invalid("metadata", "must be an object")),
-        Some(value) if value.to_string().len() > LARGEST_METADATA => {
-            Err(Refusal::invalid("metadata", "must be at most 8 KiB"))
-        }
-        Some(value) if !wallet_body::is_unambiguous(&value.to_string()) => {
-            Err(Refusal::invalid("metadata", "is nested too deeply, or has a member whose name is reserved"))
-        }
-        value => Ok(value),
+    let Some(value) = value.filter(|value| !value.is_null()) else { return Ok(None) };
+    let text = value.to_string();
+    if !value.is_object() {
+        Err(Refusal::invalid("metadata", "must be an object"))
+    } else if text.len() > LARGEST_METADATA {
+        Err(Refusal::invalid("metadata", "must be at most 8 KiB"))
+    } else if !wallet_body::is_unambiguous(&text) {
+        Err(Refusal::invalid("metadata", "is nested too deeply, or has a member whose name is reserved"))
+    } else {
+        Ok(Some(value))
     }
 }

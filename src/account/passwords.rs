@@ -24,7 +24,7 @@ pub fn prepare(context: &Context<'_>, user: &User, new: &Secret, known: bool) ->
     Ok(seal(context, &place, user, new)?)
 }
 
-/// Guesses count against the session, so a thief who holds one locks nobody else out.
+/// Guesses count against the session, and toward the daily total of the account's known clients.
 pub fn confirm(context: &Context<'_>, actor: &Actor, password: &Secret) -> Outcome<Confirmed> {
     let place = context.accounts.hashing.queue(&actor.user.email, true)?;
     context.guess(&actor.user, "password", Some(actor.session.id.as_str()), || {
@@ -70,7 +70,7 @@ pub fn request_reset(context: &Context<'_>, email: &Email, return_to: Option<&st
             .filter(|user| context.config.mail.is_some() && user.check_active(context.now).is_ok());
         match user {
             Some(user) if !tickets::is_too_soon(context, tx, &user, &Purpose::PasswordReset)? => {
-                Ok(Some((tickets::issue(context, tx, &user, Purpose::PasswordReset, HOUR)?, user)))
+                Ok(Some((reset_token(context, tx, &user)?, user)))
             }
             _ => Ok(None),
         }
@@ -86,7 +86,11 @@ pub fn request_reset(context: &Context<'_>, email: &Email, return_to: Option<&st
 }
 
 pub fn reset_link(context: &Context<'_>, tx: &mut Tx<'_>, user: &User) -> Outcome<Secret> {
-    link_to(context, &tickets::issue(context, tx, user, Purpose::PasswordReset, HOUR)?, None)
+    link_to(context, &reset_token(context, tx, user)?, None)
+}
+
+fn reset_token(context: &Context<'_>, tx: &mut Tx<'_>, user: &User) -> anyhow::Result<Secret> {
+    tickets::issue(context, tx, user, Purpose::PasswordReset, HOUR)
 }
 
 fn link_to(context: &Context<'_>, token: &Secret, return_to: Option<&str>) -> Outcome<Secret> {

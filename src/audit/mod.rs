@@ -46,6 +46,11 @@ pub struct Event {
 
 pub const OK: &str = "ok";
 
+/// At most `length` bytes of a client's text, for a log.
+pub fn clip(text: &str, length: usize) -> &str {
+    &text[..text.floor_char_boundary(length)]
+}
+
 impl Event {
     pub fn new(event: &'static str, time: Time) -> Self {
         Self { time, event, result: OK, ..Self::default() }

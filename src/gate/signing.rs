@@ -8,7 +8,7 @@ use bytes::Bytes;
 use http::{HeaderMap, Method};
 
 use super::{Approved, Authorized, Findings, Gate, Permit, Request, wallet};
-use crate::audit::Event;
+use crate::audit::{Event, clip};
 use crate::config::Config;
 use crate::credential::token::Approval;
 use crate::credential::{random, sha256};
@@ -74,7 +74,7 @@ impl Signing {
         let mut authorized = self.authorize_again(gate, authorized, route)?;
         let body_sha256 = hex::encode(sha256(&body));
         self.event.route = Some(route.name.clone());
-        let path = self.target.split('?').next().map(|path| &path[..path.floor_char_boundary(LONGEST_LOGGED_PATH)]);
+        let path = self.target.split('?').next().map(|path| clip(path, LONGEST_LOGGED_PATH));
         self.event.detail("http_method", self.method.as_str()).detail("path", path).detail("body_sha256", &body_sha256);
 
         let verification = if authorized.caller().key().is_some() {

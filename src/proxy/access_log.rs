@@ -14,7 +14,7 @@ use pingora::protocols::http::ServerSession;
 use prometheus::IntCounter;
 use serde::Serialize;
 
-use crate::audit::Event;
+use crate::audit::{Event, clip};
 
 const QUEUE: usize = 8_192;
 const RESET_LINKS: &str = "/api/auth/reset-password/";
@@ -92,10 +92,6 @@ pub(super) fn loggable(path: &str) -> &str {
     let plain = percent_encoding::percent_decode_str(path).decode_utf8_lossy().to_ascii_lowercase();
     let has_token = plain.split_once("reset-password").is_some_and(|(_, rest)| !rest.is_empty());
     if has_token { RESET_LINKS } else { clip(path, 200) }
-}
-
-pub(super) fn clip(text: &str, length: usize) -> &str {
-    &text[..text.floor_char_boundary(length)]
 }
 
 fn open(path: &Path) -> io::Result<Box<dyn Write>> {

@@ -18,7 +18,7 @@ use super::headers::{self, Additions, Forwarding, Framing};
 use super::relay::{self, Relay};
 use super::watchdog::{Progress, Watchdog};
 use super::{Proxy, RouteMetrics, Site, access_log, body, head};
-use crate::audit::{Event, OK};
+use crate::audit::{Event, OK, clip};
 use crate::credential::random;
 use crate::gate::{self, Admission, Findings, Permit};
 use crate::model::{Code, Failure, Outcome, Refusal, Time};
@@ -281,7 +281,7 @@ impl Exchange<'_> {
             (event.result, event.route) = (refusal.code.name(), Some(self.route.name.clone()));
             let head = session.req_header();
             event
-                .detail("http_method", access_log::clip(head.method.as_str(), 16))
+                .detail("http_method", clip(head.method.as_str(), 16))
                 .detail("path", access_log::loggable(head.uri.path()));
             self.proxy.gateway.services.audit.refusal(event);
         }
@@ -363,7 +363,7 @@ fn gate_request<'a>(
         config,
         route,
         method: &head.method,
-        target: target_of(target),
+        target: head::target_of(target),
         headers: &head.headers,
         websocket,
         client,
@@ -384,7 +384,7 @@ fn web_request<'a>(
         config,
         method: &head.method,
         path,
-        target: target_of(&head.uri),
+        target: head::target_of(&head.uri),
         headers: &head.headers,
         client,
         now,
@@ -400,10 +400,6 @@ fn forwarded_target(sent: &Uri, judged: Cow<'_, str>, prefix: Option<&str>) -> R
     let (path, query) = (if path.is_empty() { "/" } else { path }, sent.query().map(|query| format!("?{query}")));
     let target = http::uri::PathAndQuery::try_from(format!("{path}{}", query.unwrap_or_default()));
     target.map(Uri::from).map_err(|_| Code::InvalidPath.into())
-}
-
-fn target_of(uri: &Uri) -> &str {
-    uri.path_and_query().map_or("/", |target| target.as_str())
 }
 
 fn request_id() -> HeaderValue {

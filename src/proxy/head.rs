@@ -1,7 +1,7 @@
 //! What a request's head must satisfy before it is routed.
 
 use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING, UPGRADE};
-use http::{HeaderMap, Method, Version};
+use http::{HeaderMap, Method, Uri, Version};
 use pingora::protocols::http::ServerSession;
 
 use super::names::resembles;
@@ -48,6 +48,10 @@ pub(super) fn check(session: &ServerSession, config: &Config) -> Result<(), Refu
 pub(super) fn authority(session: &ServerSession) -> Option<&[u8]> {
     let head = session.req_header();
     head.headers.get(HOST).map(|host| host.as_bytes()).or_else(|| Some(head.uri.authority()?.as_str().as_bytes()))
+}
+
+pub(super) fn target_of(uri: &Uri) -> &str {
+    uri.path_and_query().map_or("/", |target| target.as_str())
 }
 
 pub(super) fn declared_length(headers: &HeaderMap) -> Option<u64> {

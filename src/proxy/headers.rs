@@ -8,6 +8,7 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, Version};
 use pingora::http::{RequestHeader, ResponseHeader};
 
+use super::head::target_of;
 use super::names::{Names, resembles};
 use crate::config::{Config, Upstream};
 use crate::gate::{Permit, is_gateway_authorization};
@@ -119,7 +120,7 @@ pub(super) fn request(
 /// and values admit no line break.
 pub(super) fn written_get(client: &HeaderMap, forwarding: &Forwarding<'_>) -> Vec<u8> {
     let mut head = Vec::with_capacity(2048);
-    for piece in ["GET ", forwarding.target.path_and_query().map_or("/", |target| target.as_str()), " HTTP/1.1\r\n"] {
+    for piece in ["GET ", target_of(&forwarding.target), " HTTP/1.1\r\n"] {
         head.extend_from_slice(piece.as_bytes());
     }
     request_fields(client, forwarding, false, |name, value| {

@@ -49,7 +49,7 @@ pub fn write(store: &Store, keys: &Keyring, now: Time, out: &mut dyn Write) -> R
         hash.update(line.as_bytes());
         writeln!(out, "{line}").context("writing the backup")
     };
-    let header = store.header()?.context("the store has lost its header")?;
+    let header = store.required_header()?;
     emit(serde_json::to_string(&Opening { dalp_gateway_backup: VERSION, taken_at: now, header })?)?;
     let (header_key, mut entries) = (records::key::<Header>(ONLY), 0);
     store.engine.snapshot(&mut |key, value| {
@@ -89,12 +89,12 @@ pub fn restore(
     commit(&store, &mut claim)?;
 
     let mut batch = Batch::default();
-    let (header, summary) = read(&source, &config.key_file, &mut |(key, value)| {
+    let (header, keys, summary) = read(&source, &config.key_file, &mut |(key, value)| {
         batch.writes.insert(key, Some(value));
         if batch.writes.len() < BATCH { Ok(()) } else { commit(&store, &mut batch) }
     })?;
     commit(&store, &mut batch)?;
-    amend(&store, &Keyring::new(&KeyFile::read(&config.key_file)?.unwrap_key(&header)?))?;
+    amend(&store, &keys)?;
     store.change(|tx| {
         tx.batch.writes.insert(UNFINISHED.to_owned(), None);
         tx.put(&header)
@@ -102,7 +102,11 @@ pub fn restore(
     Ok(summary)
 }
 
-fn read(file: &File, key_file: &Path, visit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<(Header, Summary)> {
+fn read(
+    file: &File,
+    key_file: &Path,
+    visit: &mut dyn FnMut(Entry) -> Result<()>,
+) -> Result<(Header, Keyring, Summary)> {
     let mut lines = BufReader::new(file).lines();
     let first = lines.next().and_then(Result::ok).unwrap_or_default();
     let version =
@@ -123,7 +127,7 @@ fn read(file: &File, key_file: &Path, visit: &mut dyn FnMut(Entry) -> Result<()>
             let whole = closing.mac == Digest(hex::encode(hash.sign()))
                 && lines.all(|line| line.is_ok_and(|line| line.is_empty()));
             ensure!(whole, "it is damaged or was edited: its checksum does not match");
-            return Ok((opening.header, Summary { taken_at: opening.taken_at, entries }));
+            return Ok((opening.header, keys, Summary { taken_at: opening.taken_at, entries }));
         }
         hash.update(line.as_bytes());
         let (key, value): (String, String) = serde_json::from_str(&line).with_context(damaged)?;

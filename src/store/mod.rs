@@ -165,13 +165,13 @@ impl Store {
     }
 
     pub fn check_ready(&self) -> Result<()> {
-        self.header()?.context("the store has lost its header")?;
+        self.required_header()?;
         ensure!(self.engine.is_hearing(), "this node is not hearing the store's changes");
         Ok(())
     }
 
     pub fn check_key_file(&self, path: &Path) -> Result<()> {
-        KeyFile::read(path)?.unwrap_key(&self.header()?.context("the store has lost its header")?).map(drop)
+        KeyFile::read(path)?.unwrap_key(&self.required_header()?).map(drop)
     }
 
     /// Replaces the key file, and returns where the old one is kept for older backups. Whichever
@@ -179,7 +179,7 @@ impl Store {
     pub fn rotate_key_file(&self, path: &Path, now: Time) -> Result<PathBuf> {
         let path = &fs::canonicalize(path).with_context(|| format!("reading the key file {}", path.display()))?;
         let old = KeyFile::read(path)?;
-        let data_key = old.unwrap_key(&self.header()?.context("the store has lost its header")?)?;
+        let data_key = old.unwrap_key(&self.required_header()?)?;
         let (next, retired) =
             (path.with_added_extension("new"), path.with_added_extension(format!("until-{}", now.millis())));
         let new = KeyFile::read_or_create(&next)?;
@@ -197,6 +197,10 @@ impl Store {
 
     fn header(&self) -> Result<Option<Header>> {
         self.view().get(ONLY)
+    }
+
+    fn required_header(&self) -> Result<Header> {
+        self.header()?.context("the store has lost its header")
     }
 
     fn is_empty(&self) -> Result<bool> {
