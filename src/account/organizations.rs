@@ -27,7 +27,7 @@ pub fn create(
     activate: bool,
 ) -> Outcome<(Organization, Member)> {
     context.change(actor, |tx, mut actor| {
-        if !may_create_organization(&actor.user, context.config) {
+        if !may_create_organization(actor.user.is_admin(), context.config) {
             return Err(Code::Forbidden
                 .because("Only platform administrators create organizations. Ask for an invitation.")
                 .into());
@@ -53,7 +53,7 @@ pub fn found(
     let mut organization = blank(context.now);
     save(tx, &mut organization, details)?;
     if tx.get::<Deployment>(ONLY)?.is_none() {
-        let founder = may_create_organization(owner, context.config).then(|| owner.id.clone());
+        let founder = may_create_organization(owner.is_admin(), context.config).then(|| owner.id.clone());
         tx.put(&Deployment { founder, started_at: context.now })?;
     }
     context.note_organization(&organization.id);

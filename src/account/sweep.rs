@@ -5,26 +5,57 @@ use crate::config::Config;
 use crate::credential::totp;
 use crate::model::{ApiKey, DAY, Guesses, Invitation, Session, Ticket, Time, TrustedDevice, UnknownName, Wallet};
 use crate::policy::lockout;
-use crate::store::Store;
+use crate::store::{Cursor, Store};
 
-/// Returns how many records it removed or trimmed.
-pub fn sweep(store: &Store, config: &Config, now: Time) -> anyhow::Result<usize> {
+type Step = fn(&Store, &mut Cursor, &Config, Time) -> anyhow::Result<usize>;
+
+/// The numerous kinds come last, so that a restart in mid-sweep has not starved the others.
+const KINDS: [Step; 8] = [
+    |store, at, _, now| store.revise_page(at, |ticket: &Ticket| now >= ticket.expires_at, |_| None),
+    |store, at, _, now| store.revise_page(at, |wrong: &Guesses| lockout::is_forgotten(wrong.last_at, now), |_| None),
+    |store, at, _, now| store.revise_page(at, |name: &UnknownName| lockout::is_forgotten(name.last_at, now), |_| None),
+    |store, at, _, now| store.revise_page(at, |sent: &Invitation| now >= sent.expires_at + 30 * DAY, |_| None),
+    |store, at, _, now| store.revise_page(at, |device: &TrustedDevice| now >= device.expires_at, |_| None),
+    |store, at, config, now| store.revise_page(at, |session: &Session| !config.session.is_live(session, now), |_| None),
+    trim_wallets,
+    trim_keys,
+];
+
+/// One pass over the store, taken a page at a time so that it can be paced.
+#[derive(Default)]
+pub struct Sweep {
+    kind: usize,
+    cursor: Cursor,
+    /// How many records it has removed or trimmed.
+    pub swept: usize,
+}
+
+impl Sweep {
+    /// Goes on until it has read one full page. False once the pass is over. Blocks.
+    pub fn advance(&mut self, store: &Store, config: &Config, now: Time) -> anyhow::Result<bool> {
+        while let Some(step) = KINDS.get(self.kind) {
+            self.swept += step(store, &mut self.cursor, config, now)?;
+            if !self.cursor.is_at_end {
+                return Ok(true);
+            }
+            (self.kind, self.cursor) = (self.kind + 1, Cursor::default());
+        }
+        Ok(false)
+    }
+}
+
+fn trim_wallets(store: &Store, at: &mut Cursor, _: &Config, now: Time) -> anyhow::Result<usize> {
     let trimmed = |mut wallet: Wallet| {
         wallet.setup.take_if(|setup| now >= setup.started_at + SETUP_LIFETIME);
         wallet.totp.iter_mut().for_each(|held| totp::sweep(&mut held.spent, now));
         wallet
     };
     let size = |wallet: &Wallet| (wallet.setup.is_some(), wallet.totp.as_ref().map(|held| held.spent.recent.len()));
-    Ok(store.revise(|session: &Session| !config.session.is_live(session, now), |_| None)?
-        + store.revise(|ticket: &Ticket| now >= ticket.expires_at, |_| None)?
-        + store.revise(|device: &TrustedDevice| now >= device.expires_at, |_| None)?
-        + store.revise(|guesses: &Guesses| lockout::is_forgotten(guesses.last_at, now), |_| None)?
-        + store.revise(|name: &UnknownName| lockout::is_forgotten(name.last_at, now), |_| None)?
-        + store.revise(|invitation: &Invitation| now >= invitation.expires_at + 30 * DAY, |_| None)?
-        + store.revise(
-            |key: &ApiKey| key.retiring.as_ref().is_some_and(|old| now >= old.until),
-            |key| Some(ApiKey { retiring: None, ..key }),
-        )?
-        + store
-            .revise(|wallet: &Wallet| size(&trimmed(wallet.clone())) != size(wallet), |wallet| Some(trimmed(wallet)))?)
+    let shrinks = |wallet: &Wallet| size(&trimmed(wallet.clone())) != size(wallet);
+    store.revise_page(at, shrinks, |wallet| Some(trimmed(wallet)))
+}
+
+fn trim_keys(store: &Store, at: &mut Cursor, _: &Config, now: Time) -> anyhow::Result<usize> {
+    let has_retired = |key: &ApiKey| key.retiring.as_ref().is_some_and(|old| now >= old.until);
+    store.revise_page(at, has_retired, |key| Some(ApiKey { retiring: None, ..key }))
 }

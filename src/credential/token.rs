@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING as P256, EcdsaKeyPair, KeyPair};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use jsonwebtoken::{Algorithm, EncodingKey, Header};
-use ring::rand::SystemRandom;
-use ring::signature::{ECDSA_P256_SHA256_FIXED_SIGNING as P256, EcdsaKeyPair, KeyPair};
+use jsonwebtoken::{Algorithm, Header};
 use schemars::JsonSchema;
 use serde::Serialize;
 
@@ -61,8 +61,9 @@ pub struct PublicKey {
 pub struct Signer(Vec<OpenKey>);
 
 struct OpenKey {
-    header: Header,
-    private: EncodingKey,
+    /// A token's first part, with its dot.
+    header: String,
+    pair: EcdsaKeyPair,
     public: PublicKey,
     signs_from: Time,
 }
@@ -83,10 +84,16 @@ impl Signer {
         stored.0.iter().map(|key| OpenKey::open(keys, key)).collect::<Result<_, _>>().map(Self)
     }
 
+    /// Not through `jsonwebtoken::encode`, which parses and checks the key anew for every token.
     pub fn sign(&self, claims: &Claims<'_>, now: Time) -> anyhow::Result<String> {
         let key = self.0.iter().rfind(|key| key.signs_from <= now).or(self.0.first());
         let key = key.context("the store holds no token-signing key")?;
-        jsonwebtoken::encode(&key.header, claims, &key.private).context("signing a token")
+        let mut token = key.header.clone();
+        BASE64_URL_SAFE_NO_PAD.encode_string(serde_json::to_vec(claims)?, &mut token);
+        let signature = key.pair.sign(&SystemRandom::new(), token.as_bytes()).context("signing a token")?;
+        token.push('.');
+        BASE64_URL_SAFE_NO_PAD.encode_string(signature, &mut token);
+        Ok(token)
     }
 
     pub fn public_keys(&self, now: Time) -> Vec<PublicKey> {
@@ -98,15 +105,14 @@ impl Signer {
 impl OpenKey {
     fn open(keys: &Keyring, key: &SigningKey) -> anyhow::Result<Self> {
         let pkcs8 = keys.open(Use::SigningKey, &key.id, &key.pkcs8)?;
-        let pair = EcdsaKeyPair::from_pkcs8(&P256, &pkcs8, &SystemRandom::new())
-            .map_err(|error| anyhow!("signing key {}: {error}", key.id))?;
+        let pair =
+            EcdsaKeyPair::from_pkcs8(&P256, &pkcs8).map_err(|error| anyhow!("signing key {}: {error}", key.id))?;
         // An uncompressed point: one marker byte, then both coordinates.
         let (x, y) = pair.public_key().as_ref()[1..].split_at(32);
         let mut header = Header::new(Algorithm::ES256);
         header.kid = Some(key.id.clone());
         Ok(Self {
-            header,
-            private: EncodingKey::from_ec_der(&pkcs8),
+            header: BASE64_URL_SAFE_NO_PAD.encode(serde_json::to_vec(&header)?) + ".",
             public: PublicKey {
                 kty: "EC",
                 crv: "P-256",
@@ -117,6 +123,7 @@ impl OpenKey {
                 y: BASE64_URL_SAFE_NO_PAD.encode(y),
             },
             signs_from: key.signs_from,
+            pair,
         })
     }
 }

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderName, Method};
 
 use super::Caller;
 use crate::config::Config;
-use crate::model::{Action, Code, DAY, Member, Permissions, Refusal, Time, User};
+use crate::model::{Action, Code, DAY, Permissions, Refusal, Time};
 use crate::policy::routes::{Access, Route};
 
 static ORGANIZATION_HEADER: HeaderName = HeaderName::from_static("x-organization-id");
@@ -39,7 +39,7 @@ impl Authorized {
         }
         if onboarding {
             reached(Check::Permission);
-            if caller.session().is_none() || !may_create_organization(&caller.user, config) {
+            if caller.key().is_some() || !may_create_organization(caller.is_admin, config) {
                 return Err(
                     Code::Forbidden.because("Only a signed-in person who may create an organization can do this.")
                 );
@@ -48,10 +48,10 @@ impl Authorized {
         }
 
         reached(Check::Organization);
-        let member = caller.member.as_ref().ok_or(Code::NoActiveOrganization)?;
+        let role = caller.passport.role().ok_or(Code::NoActiveOrganization)?;
 
         reached(Check::Permission);
-        check_permission(&caller, member, config, route.namespace.as_deref(), route.action(method))?;
+        check_permission(&caller, role, config, route.namespace.as_deref(), route.action(method))?;
         Ok(Self(caller))
     }
 
@@ -65,10 +65,8 @@ impl Authorized {
         now: Time,
     ) -> Result<Self, Refusal> {
         caller.check_live(config, now)?;
-        let standing = |caller: &Caller| {
-            caller.member.as_ref().map(|member| (member.organization_id.clone(), member.role.clone()))
-        };
-        if standing(&caller) != standing(first) {
+        let (is, was) = (&caller.passport, &first.passport);
+        if (is.organization(), is.role()) != (was.organization(), was.role()) {
             return Err(
                 Code::Forbidden.because("Your organization or role changed during this request. Send it again.")
             );
@@ -78,8 +76,8 @@ impl Authorized {
 
     /// A backend may act on this header, so it must not name another tenant.
     pub(super) fn check_named_organization(&self, headers: &HeaderMap) -> Result<(), Refusal> {
-        let acting_in = self.0.member.as_ref().map(|member| member.organization_id.as_str().as_bytes());
-        if headers.get_all(&ORGANIZATION_HEADER).iter().all(|named| Some(named.as_bytes()) == acting_in) {
+        let acting_in = || self.0.passport.organization().map(str::as_bytes);
+        if headers.get_all(&ORGANIZATION_HEADER).iter().all(|named| Some(named.as_bytes()) == acting_in()) {
             Ok(())
         } else {
             Err(Code::Forbidden.because("X-Organization-Id names another organization than the one you act in."))
@@ -92,7 +90,7 @@ impl Authorized {
 }
 
 pub fn check_two_factor(caller: &Caller, config: &Config) -> Result<(), Refusal> {
-    if config.two_factor.required && caller.session().is_some() && caller.user.totp().is_none() {
+    if config.two_factor.required && caller.key().is_none() && !caller.is_enrolled {
         return Err(Code::TwoFactorSetupRequired.into());
     }
     Ok(())
@@ -103,18 +101,21 @@ pub fn check_two_factor(caller: &Caller, config: &Config) -> Result<(), Refusal>
 pub fn may_defer_two_factor(caller: &Caller, config: &Config, now: Time) -> bool {
     config.two_factor.split_onboarding
         && match &caller.deployment {
-            None => may_create_organization(&caller.user, config),
-            Some(first) => first.founder.as_ref() == Some(&caller.user.id) && now.within(DAY, first.started_at),
+            None => may_create_organization(caller.is_admin, config),
+            Some(first) => {
+                first.founder.as_ref().is_some_and(|founder| founder.as_str() == caller.passport.user())
+                    && now.within(DAY, first.started_at)
+            }
         }
 }
 
-pub fn may_create_organization(user: &User, config: &Config) -> bool {
-    user.is_admin() || config.accounts.open_sign_up
+pub fn may_create_organization(is_admin: bool, config: &Config) -> bool {
+    is_admin || config.accounts.open_sign_up
 }
 
 fn check_permission(
     caller: &Caller,
-    member: &Member,
+    role: &str,
     config: &Config,
     namespace: Option<&str>,
     action: Action,
@@ -128,10 +129,10 @@ fn check_permission(
         let message = format!("{what} may not {} {place}. {advice}", action.as_str());
         Err(Code::Forbidden.because(message).with("namespace", namespace).with("action", action.as_str()))
     };
-    if !config.roles.allows(&member.role, namespace, action) {
-        return refuse(&format!("The role {}", member.role), "Ask an owner of your organization for access.");
+    if !config.roles.allows(role, namespace, action) {
+        return refuse(&format!("The role {role}"), "Ask an owner of your organization for access.");
     }
-    if caller.key().and_then(|key| key.permissions.as_ref()).is_some_and(|scope| !scope.allows(namespace, action)) {
+    if caller.key().and_then(|key| key.scope.as_ref()).is_some_and(|scope| !scope.allows(namespace, action)) {
         return refuse("This API key", "Use a key with that permission.");
     }
     Ok(())

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use http::Method;
 use serde::Serialize;
 
-use super::caller::Fingerprint;
 use super::checks::Check;
-use super::{Authorized, Caller, Gate, Via};
+use super::credential::Fingerprint;
+use super::{Authorized, Gate, Presented, Profile};
 use crate::config::Config;
 use crate::model::{ApiKey, Code, Outcome, Refusal, Session, Time};
 use crate::policy::routes::{Access, Route};
@@ -70,17 +70,18 @@ impl Gate {
         say: &mut impl FnMut(&'static str, String),
     ) -> Outcome<()> {
         let (store, now) = (&self.services.store, self.services.clock.now());
-        let via = match subject {
+        let presented = match subject {
             Subject::Anonymous => return Err(Code::Unauthorized.into()),
-            Subject::Session(session) => Via::Session(session),
-            Subject::Key(key) => self.via_key(key, None),
+            Subject::Session(session) => Presented::Session(session),
+            Subject::Key(key) => Presented::Key { key, retires_at: None },
         };
-        let caller = Arc::new(self.assemble(&mut store.view(), store.changes.stamp(), via, Fingerprint::default())?);
+        let profile = self.assemble(&mut store.view(), store.changes.stamp(), presented, Fingerprint::default())?;
+        let caller = &profile.caller;
         caller.check_live(config, now)?;
-        say("pass", format!("{} by {}", caller.user.email, caller.via.method()));
+        say("pass", format!("{} by {}", caller.email(), caller.passport.method()));
 
-        if let Via::Key { key, window, .. } = &caller.via {
-            let quota = self.peek(key, window, config, now)?;
+        if let Some(key) = caller.key() {
+            let quota = self.peek(key, config, now)?;
             if quota.remaining == 0 {
                 return Err(Code::RateLimited.into());
             }
@@ -90,9 +91,9 @@ impl Gate {
         }
 
         let mut last = Check::TwoFactor;
-        let authorized = Authorized::check(Arc::clone(&caller), config, route, method, now, |check| last = check);
+        let authorized = Authorized::check(Arc::clone(caller), config, route, method, now, |check| last = check);
         if last != Check::TwoFactor {
-            let (verdict, detail) = match (caller.key(), caller.user.totp(), config.two_factor.required) {
+            let (verdict, detail) = match (caller.key(), profile.user.totp(), config.two_factor.required) {
                 (Some(_), _, _) => ("skipped", "API keys have no second factor"),
                 (None, Some(_), _) => ("pass", "enrolled"),
                 (None, None, true) => ("pass", "deferred by split onboarding"),
@@ -100,7 +101,7 @@ impl Gate {
             };
             say(verdict, detail.into());
         }
-        match caller.member.as_ref().filter(|_| route.access == Access::Member) {
+        match profile.member.as_ref().filter(|_| route.access == Access::Member) {
             _ if last != Check::Permission => {}
             Some(member) => say("pass", format!("{} in {}", member.role, member.organization_id)),
             None => say("skipped", "an onboarding route needs none".into()),
@@ -108,21 +109,21 @@ impl Gate {
         authorized?;
         say("pass", format!("{} in {}", route.action(method).as_str(), route.namespace.as_deref().unwrap_or("*")));
 
-        self.explain_wallet(&caller, route.signs(method), now, say)
+        self.explain_wallet(&profile, route.signs(method), now, say)
     }
 
     fn explain_wallet(
         &self,
-        caller: &Caller,
+        profile: &Profile,
         signs: bool,
         now: Time,
         say: &mut impl FnMut(&'static str, String),
     ) -> Outcome<()> {
-        if !signs || caller.key().is_some() {
+        if !signs || profile.caller.key().is_some() {
             say("skipped", if signs { "API keys skip it" } else { "not a signing write" }.into());
             return Ok(());
         }
-        let wallet = self.services.store.view().wallet(&caller.user.id)?;
+        let wallet = self.services.store.view().wallet(&profile.user.id)?;
         let factors = wallet.factors();
         let open: Vec<_> = factors
             .iter()

@@ -10,9 +10,10 @@ use std::time::Duration;
 use anyhow::Context;
 use parking_lot::Mutex;
 
-use super::{Caller, Gate, Via};
+use super::Gate;
+use super::caller::{Caller, Key};
 use crate::config::Config;
-use crate::model::{Allowance, ApiKey, Code, KeyId, KeyUse, Outcome, Time};
+use crate::model::{Allowance, Code, KeyId, KeyUse, Outcome, Time};
 use crate::policy::rate::{Limit, Quota};
 use crate::services::Services;
 
@@ -21,9 +22,13 @@ const LEASE_STALLED: &str = "the store is too slow in leasing a key's allowance"
 
 /// Apart from the caller cache, so that neither eviction nor rotation resets a count.
 #[derive(Default)]
-pub(super) struct Limiter(Mutex<HashMap<KeyId, Arc<Window>>>);
+pub(super) struct Limiter {
+    windows: Mutex<HashMap<KeyId, Arc<Window>>>,
+    /// Held while use is saved, or two savers would add the same requests.
+    pub saving: Mutex<()>,
+}
 
-pub struct Window {
+pub(super) struct Window {
     state: Mutex<State>,
     leasing: Mutex<()>,
     /// Proxied requests wait for a lease here, where they hold no thread.
@@ -38,6 +43,7 @@ struct State {
     /// Use that the store has not been told of.
     unsaved: u64,
     last_request: Time,
+    saved_at: Time,
 }
 
 /// Whether the request was admitted, and what is left.
@@ -52,15 +58,8 @@ impl Gate {
         now: Time,
         quota: &mut Option<Quota>,
     ) -> Outcome<()> {
-        let Via::Key { key, window, .. } = &caller.via else { return Ok(()) };
-        conclude(window.take_or_lease(&self.services, limit_of(key, config), now)?, quota)
-    }
-
-    /// A key's use so far: the store's record plus what this node has not yet added to it.
-    pub fn key_use(&self, key: &KeyId) -> anyhow::Result<Option<KeyUse>> {
-        let stored = self.services.store.view().get(key)?;
-        let unsaved = self.limiter.0.lock().get(key).and_then(|window| window.unsaved());
-        Ok(unsaved.map(|unsaved| add(stored.clone(), unsaved)).or(stored))
+        let Some(key) = caller.key() else { return Ok(()) };
+        conclude(key.window.take_or_lease(&self.services, limit_of(key, config), now)?, quota)
     }
 
     pub(super) async fn count(
@@ -70,11 +69,11 @@ impl Gate {
         now: Time,
         quota: &mut Option<Quota>,
     ) -> Outcome<()> {
-        let Via::Key { key, window, .. } = &caller.via else { return Ok(()) };
+        let Some(key) = caller.key() else { return Ok(()) };
         let limit = limit_of(key, config);
-        let count = match window.take(self.services.store.is_shared(), limit, now) {
+        let count = match key.window.take(self.services.store.is_shared(), limit, now) {
             Some(count) => count,
-            None => Box::pin(self.lease(window, limit, now)).await?,
+            None => Box::pin(self.lease(&key.window, limit, now)).await?,
         };
         conclude(count, quota)
     }
@@ -89,10 +88,11 @@ impl Gate {
     }
 
     /// What is left of a key's allowance, without taking any.
-    pub(super) fn peek(&self, key: &ApiKey, window: &Window, config: &Config, now: Time) -> anyhow::Result<Quota> {
+    pub(super) fn peek(&self, key: &Key, config: &Config, now: Time) -> anyhow::Result<Quota> {
         let limit = limit_of(key, config);
-        let stored: Option<Allowance> = self.services.store.view().get(&key.id)?;
-        let state = window.state.lock();
+        let id = key.window.state.lock().allowance.key_id.clone();
+        let stored: Option<Allowance> = self.services.store.view().get(id)?;
+        let state = key.window.state.lock();
         let mut allowance =
             stored.filter(|_| self.services.store.is_shared()).unwrap_or_else(|| state.allowance.clone());
         limit.take(&mut allowance, 0, now);
@@ -108,41 +108,35 @@ impl Gate {
 impl Limiter {
     pub fn window(&self, key: &KeyId) -> Arc<Window> {
         let new = || {
-            let state =
-                State { allowance: unopened(key), leased: 0, served: 0, unsaved: 0, last_request: Time::default() };
+            let state = State {
+                allowance: unopened(key),
+                leased: 0,
+                served: 0,
+                unsaved: 0,
+                last_request: Time::default(),
+                saved_at: Time::default(),
+            };
             Arc::new(Window { state: Mutex::new(state), leasing: Mutex::default(), queue: Default::default() })
         };
-        Arc::clone(self.0.lock().entry(key.clone()).or_insert_with(new))
+        Arc::clone(self.windows.lock().entry(key.clone()).or_insert_with(new))
     }
 
-    /// Saves key use, and forgets the windows that have ended and that no cached caller holds.
-    pub fn settle(&self, services: &Services, limit: Limit) -> anyhow::Result<()> {
-        let now = services.clock.now();
+    pub fn find(&self, key: &KeyId) -> Option<Arc<Window>> {
+        self.windows.lock().get(key).cloned()
+    }
+
+    /// Forgets the windows that nobody holds and that have ended. Returns those with unsaved use,
+    /// each with when its use was last saved, or None if no caller holds it any more.
+    pub fn review(&self, limit: Limit, now: Time) -> Vec<(Option<Time>, Arc<Window>)> {
         let mut used = Vec::new();
-        self.0.lock().retain(|_, window| {
-            used.extend(window.unsaved().map(|unsaved| (Arc::clone(window), unsaved)));
-            Arc::strong_count(window) > 1 || now < window.state.lock().allowance.opened_at + limit.window
-        });
-        // Small commits, since on a shared store a large one holds up all others while it runs.
-        for batch in used.chunks(20) {
-            let keys = || batch.iter().map(|(_, unsaved)| &unsaved.key_id);
-            services.store.change(|tx| {
-                tx.preload::<ApiKey>(keys())?;
-                tx.preload::<KeyUse>(keys())?;
-                for (_, unsaved) in batch {
-                    if tx.get::<ApiKey>(&unsaved.key_id)?.is_some() {
-                        let total = add(tx.get(&unsaved.key_id)?, unsaved.clone());
-                        tx.put(&total)?;
-                    }
-                }
-                anyhow::Ok(())
-            })?;
-            for (window, saved) in batch {
-                let mut state = window.state.lock();
-                state.unsaved = state.unsaved.saturating_sub(saved.request_count);
+        self.windows.lock().retain(|_, window| {
+            let (is_held, state) = (Arc::strong_count(window) > 1, window.state.lock());
+            if state.unsaved > 0 {
+                used.push((is_held.then_some(state.saved_at), Arc::clone(window)));
             }
-        }
-        Ok(())
+            is_held || state.unsaved > 0 || now < state.allowance.opened_at + limit.window
+        });
+        used
     }
 }
 
@@ -198,7 +192,12 @@ impl Window {
         }
     }
 
-    fn unsaved(&self) -> Option<KeyUse> {
+    pub fn mark_saved(&self, saved: &KeyUse, now: Time) {
+        let mut state = self.state.lock();
+        (state.unsaved, state.saved_at) = (state.unsaved.saturating_sub(saved.request_count), now);
+    }
+
+    pub fn unsaved(&self) -> Option<KeyUse> {
         let state = self.state.lock();
         (state.unsaved > 0).then(|| KeyUse {
             key_id: state.allowance.key_id.clone(),
@@ -208,7 +207,7 @@ impl Window {
     }
 }
 
-fn limit_of(key: &ApiKey, config: &Config) -> Limit {
+fn limit_of(key: &Key, config: &Config) -> Limit {
     Limit { requests: key.rate_limit.unwrap_or(config.api_keys.limit.requests), ..config.api_keys.limit }
 }
 
@@ -227,12 +226,4 @@ fn quota(allowance: &Allowance, leased: u32, limit: Limit, now: Time) -> Quota {
 fn conclude((admitted, left): Count, quota: &mut Option<Quota>) -> Outcome<()> {
     *quota = Some(left);
     if admitted { Ok(()) } else { Err(Code::RateLimited.retry_after(left.reset).into()) }
-}
-
-fn add(stored: Option<KeyUse>, mut unsaved: KeyUse) -> KeyUse {
-    if let Some(stored) = stored {
-        unsaved.request_count += stored.request_count;
-        unsaved.last_request = unsaved.last_request.max(stored.last_request);
-    }
-    unsaved
 }

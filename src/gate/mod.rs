@@ -5,9 +5,14 @@
 
 mod caller;
 mod checks;
+mod credential;
 mod explain;
+mod identify;
+mod key_use;
 mod limiter;
+mod passport;
 mod permit;
+mod profile;
 mod signing;
 pub mod wallet;
 
@@ -17,16 +22,19 @@ use std::sync::Arc;
 use http::{HeaderMap, HeaderValue, Method};
 use parking_lot::Mutex;
 
-pub use caller::{Caller, Credential, Via, is_gateway_authorization};
+pub use caller::Caller;
 pub use checks::{Authorized, check_two_factor, may_create_organization, may_defer_two_factor};
+pub use credential::{Credential, is_gateway_authorization};
 pub use explain::{Subject, Verdict};
+pub use key_use::Saving;
 pub use permit::{Approved, Permit};
+pub use profile::{Presented, Profile};
 
 use self::limiter::Limiter;
 use crate::audit::Event;
 use crate::config::Config;
 use crate::credential::token::Signer;
-use crate::model::{Code, Factor, MINUTE, Outcome, Time};
+use crate::model::{Code, Factor, MINUTE, Outcome, Permissions, Time};
 use crate::policy::rate::Quota;
 use crate::policy::routes::{Access, Route};
 use crate::services::Services;
@@ -35,6 +43,8 @@ use crate::store::{Cache, Stamp};
 pub struct Gate {
     services: Arc<Services>,
     callers: Cache<Caller>,
+    profiles: Cache<Profile>,
+    scopes: Cache<Permissions>,
     limiter: Limiter,
     signer: Mutex<Option<(Stamp, Arc<Signer>)>>,
 }
@@ -73,9 +83,12 @@ pub enum Admission {
 
 impl Gate {
     pub fn new(services: Arc<Services>, config: &Config) -> Self {
+        let (entries, kept_for) = (config.store.cache_entries, config.session.cache_for.max(MINUTE));
         Self {
             services,
-            callers: Cache::new(config.store.cache_entries, config.session.cache_for.max(MINUTE)),
+            callers: Cache::new(entries, kept_for),
+            profiles: Cache::new(entries.div_ceil(10), kept_for),
+            scopes: Cache::new(entries.div_ceil(10), kept_for),
             limiter: Limiter::default(),
             signer: Mutex::default(),
         }
@@ -92,7 +105,7 @@ impl Gate {
         let caller = self.identify(config, credential, now).await?;
         findings.caller = Some(Arc::clone(&caller));
         caller.check_live(config, now)?;
-        if caller.session().is_some() && (request.websocket || !route.is_harmless(request.method)) {
+        if caller.key().is_none() && (request.websocket || !route.is_harmless(request.method)) {
             config.server.origins.check(request.headers)?;
         }
         self.count(&caller, config, now, &mut findings.quota).await?;
@@ -124,9 +137,11 @@ impl Gate {
     }
 
     /// Writes down key use and lets go of what is idle. Blocks.
-    pub fn tidy(&self, config: &Config) -> anyhow::Result<()> {
-        self.services.metrics.cache_entries.set(self.callers.tidy().try_into().unwrap_or(i64::MAX));
-        self.limiter.settle(&self.services, config.api_keys.limit)
+    pub fn tidy(&self, config: &Config, saving: Saving) -> anyhow::Result<()> {
+        let entries = self.callers.tidy() + self.profiles.tidy();
+        self.scopes.tidy();
+        self.services.metrics.cache_entries.set(entries.try_into().unwrap_or(i64::MAX));
+        self.save_key_use(config, saving)
     }
 
     /// Runs store work off the proxy's threads.

@@ -80,7 +80,8 @@ impl Signing {
         let verification = if authorized.caller().key().is_some() {
             "API_KEY"
         } else {
-            let factor = self.verify_wallet(services, &authorized.caller().user.id, &scanned.claim)?;
+            let user = authorized.caller().passport.user().to_owned().into();
+            let factor = self.verify_wallet(services, &user, &scanned.claim)?;
             // A wallet's attempts are taken in turn, and this one may have waited.
             authorized = self.authorize_again(gate, authorized, route)?;
             factor.as_str()
@@ -95,7 +96,7 @@ impl Signing {
             htu: &self.target,
             body_sha256: &body_sha256,
         };
-        let token = authorized.caller().sign(&config, upstream, Some(approval), now)?;
+        let token = authorized.caller().passport.sign(&config, upstream, Some(approval), now)?;
         (self.event.time, self.event.verification) = (now, Some(verification));
         self.event.detail("jti", &jti);
         services.audit.record(self.event.clone())?;

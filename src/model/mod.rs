@@ -17,7 +17,7 @@ pub use organization::{Invitation, InvitationStatus, Member, Organization};
 pub use platform::{Claim, Deployment, SigningKey, SigningKeys};
 pub use refusal::{Code, Failure, Outcome, Refusal};
 pub use secret::{Digest, Sealed, Secret};
-pub use session::{Guesses, Purpose, Session, Ticket, TrustedDevice, UnknownName};
+pub use session::{Guesses, Purpose, Session, Term, Ticket, TrustedDevice, UnknownName};
 pub use time::{Clock, DAY, HOUR, MINUTE, Time};
 pub use user::{AccountTotp, Ban, Email, Passkey, PlatformRole, SpentSteps, TwoFactor, User};
 pub use wallet::{Factor, Lock, PendingFactor, RecoveryCodes, Setup, Wallet, WalletTotp};

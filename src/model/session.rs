@@ -21,6 +21,21 @@ pub struct Session {
     pub expires_at: Time,
 }
 
+/// The part of a session that says how long it lasts.
+#[derive(Clone, Copy, Debug)]
+pub struct Term {
+    pub remember: bool,
+    pub created_at: Time,
+    pub renewed_at: Time,
+    pub expires_at: Time,
+}
+
+impl From<&Session> for Term {
+    fn from(&Session { remember, created_at, renewed_at, expires_at, .. }: &Session) -> Self {
+        Self { remember, created_at, renewed_at, expires_at }
+    }
+}
+
 /// A one-time secret that carries a step from one request to the next.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Ticket {

@@ -113,10 +113,9 @@ impl User {
         }
     }
 
-    /// The one account-status check, shared by passwords, passkeys, sessions and keys.
     pub fn check_active(&self, now: Time) -> Result<(), Refusal> {
         match &self.ban {
-            Some(ban) if ban.expires_at.is_none_or(|end| now < end) => Err(Code::BannedUser.into()),
+            Some(ban) if ban.holds(now) => Err(Code::BannedUser.into()),
             _ => Ok(()),
         }
     }
@@ -137,6 +136,13 @@ impl User {
             TwoFactor::On { totp } => Some(totp),
             TwoFactor::Off | TwoFactor::Pending { .. } => None,
         }
+    }
+}
+
+impl Ban {
+    /// The one account-status check, shared by passwords, passkeys, sessions and keys.
+    pub fn holds(&self, now: Time) -> bool {
+        self.expires_at.is_none_or(|end| now < end)
     }
 }
 

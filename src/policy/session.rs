@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::model::{DAY, Session, Time};
+use crate::model::{DAY, Session, Term, Time};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct SessionRules {
@@ -22,12 +22,14 @@ impl SessionRules {
 
     /// Lifetimes that the operator has shortened hold for older sessions too. A session from over a
     /// day in the future began under a wrong clock, and would outlast its lifetime by as much.
-    pub fn is_live(&self, session: &Session, now: Time) -> bool {
+    pub fn is_live(&self, session: impl Into<Term>, now: Time) -> bool {
+        let session = session.into();
         session.renewed_at <= now + DAY
             && now < session.expires_at.min(self.expiry(session.created_at, session.remember, session.renewed_at))
     }
 
-    pub fn needs_renewal(&self, session: &Session, now: Time) -> bool {
+    pub fn needs_renewal(&self, session: impl Into<Term>, now: Time) -> bool {
+        let session = session.into();
         session.remember && now >= session.renewed_at + self.refresh_after
     }
 

@@ -288,10 +288,8 @@ impl Exchange<'_> {
         let mut invited = false;
         if let Some(caller) = self.findings.caller.clone().filter(|_| refusal.code == Code::NoActiveOrganization) {
             let (gate, now) = (Arc::clone(&self.proxy.gateway.gate), self.now);
-            invited = matches!(
-                tokio::task::spawn_blocking(move || gate.is_invited(&caller.user.email, now)).await,
-                Ok(Ok(true))
-            );
+            invited =
+                matches!(tokio::task::spawn_blocking(move || gate.is_invited(caller.email(), now)).await, Ok(Ok(true)));
         }
         self.send_refusal(session, refusal, invited).await
     }

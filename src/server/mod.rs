@@ -1,5 +1,6 @@
 //! A running gateway: start-up, listeners, reload and shutdown.
 
+mod chores;
 pub mod control;
 mod listeners;
 mod private;
@@ -20,13 +21,11 @@ use tokio::task::JoinSet;
 use self::control::Ownership;
 use self::reload::Reloader;
 use self::workers::Workers;
-use crate::account::sweep::sweep;
 use crate::config::Config;
+use crate::gate::Saving;
 use crate::gateway::Gateway;
-use crate::model::{Clock, HOUR};
+use crate::model::Clock;
 use crate::proxy::Proxy;
-
-const SECOND: Duration = Duration::from_secs(1);
 
 /// Fields are dropped in order: what uses the store goes before the claim on it.
 pub struct Server {
@@ -100,7 +99,7 @@ impl Server {
         }
         tokio::spawn(private::serve(private.try_into()?, Arc::clone(&server.proxy)));
         tokio::spawn(control::serve(control::listen(&config)?, Arc::clone(&server.proxy)));
-        server.start_chores();
+        chores::start(&server.proxy, Arc::clone(&server.reloader));
         drop(inside);
         tracing::info!(
             "serving {} on {:?}, metrics on {}",
@@ -160,58 +159,12 @@ impl Server {
         if proxy.is_busy() {
             tracing::warn!("stopping with requests unfinished");
         }
-        if let Err(error) = proxy.gateway.gate.tidy(&config) {
+        if let Err(error) = proxy.gateway.gate.tidy(&config, Saving::All) {
             tracing::error!("saving key use: {error:#}");
         }
         proxy.gateway.accounts.outbox.flush();
         proxy.flush_access_log();
         tracing::info!("stopped");
-    }
-
-    fn start_chores(&self) {
-        let reloader = Arc::clone(&self.reloader);
-        self.every(SECOND / 2, "watching the config", move |_, _| {
-            reloader.reload_if_changed();
-            Ok(())
-        });
-        self.every(30 * SECOND, "saving key use", |gateway, config| gateway.gate.tidy(config));
-        self.every(HOUR / 4, "sweeping", |gateway, config| {
-            let (store, now) = (&gateway.services.store, gateway.services.clock.now());
-            // A sweep reads every session, so one node does it for all.
-            if store.claim("sweep", HOUR / 4, now)? { sweep(store, config, now).map(drop) } else { Ok(()) }
-        });
-
-        let proxy = Arc::clone(&self.proxy);
-        tokio::spawn(async move {
-            loop {
-                for upstream in proxy.site().upstreams.iter().map(Arc::clone) {
-                    tokio::spawn(async move { upstream.maintain().await });
-                }
-                tokio::time::sleep(SECOND).await;
-            }
-        });
-    }
-
-    fn every(
-        &self,
-        period: Duration,
-        name: &'static str,
-        chore: impl Fn(&Gateway, &Config) -> Result<()> + Clone + Send + 'static,
-    ) {
-        let proxy = Arc::clone(&self.proxy);
-        tokio::spawn(async move {
-            // Early the first time, so that a gateway which restarts often gets to it too.
-            let mut wait = period.min(30 * SECOND);
-            loop {
-                tokio::time::sleep(std::mem::replace(&mut wait, period)).await;
-                let (proxy, chore) = (Arc::clone(&proxy), chore.clone());
-                if let Ok(Err(error)) =
-                    tokio::task::spawn_blocking(move || chore(&proxy.gateway, &proxy.site().config)).await
-                {
-                    tracing::error!("{name}: {error:#}");
-                }
-            }
-        });
     }
 }
 

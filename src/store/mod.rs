@@ -37,6 +37,13 @@ pub struct Store {
     pub changes: Arc<Changes>,
 }
 
+/// How far the records of one kind have been read.
+#[derive(Default)]
+pub struct Cursor {
+    after: String,
+    pub is_at_end: bool,
+}
+
 impl Store {
     /// Opens the store with its key file, creating both if the store is new.
     pub fn open(config: &config::Store) -> Result<(Self, Keyring)> {
@@ -95,13 +102,14 @@ impl Store {
 
     /// Visits all records of a kind a page at a time, in bounded memory.
     pub fn pages<R: Record>(&self, mut visit: impl FnMut(Vec<R>) -> Result<()>) -> Result<()> {
-        let mut after = String::new();
-        loop {
-            let page = self.engine.scan(&records::key::<R>(""), &after, PAGE)?;
-            let Some((last, _)) = page.last() else { return Ok(()) };
-            after.clone_from(last);
-            visit(page.iter().map(|(_, value)| records::decode(value)).collect::<Result<_>>()?)?;
+        let mut cursor = Cursor::default();
+        while !cursor.is_at_end {
+            let page = self.page(&mut cursor)?;
+            if !page.is_empty() {
+                visit(page)?;
+            }
         }
+        Ok(())
     }
 
     pub fn select<R: Record>(&self, chosen: impl Fn(&R) -> bool) -> Result<Vec<R>> {
@@ -116,23 +124,37 @@ impl Store {
     /// Applies `revise` to each record that `chosen` picks, judging it again inside the commit.
     /// None from `revise` deletes it.
     pub fn revise<R: Record>(&self, chosen: impl Fn(&R) -> bool, revise: impl Fn(R) -> Option<R>) -> Result<usize> {
-        let mut revised = 0;
-        self.pages::<R>(|page| {
-            let ids: Vec<_> = page.iter().filter(|record| chosen(record)).map(R::id).collect();
-            revised += ids.len();
-            self.change(|tx| {
-                tx.preload::<R>(&ids)?;
-                for id in &ids {
-                    match tx.get::<R>(id)?.filter(&chosen).map(&revise) {
-                        Some(Some(record)) => tx.put(&record)?,
-                        Some(None) => drop(tx.delete::<R>(id)?),
-                        None => {}
-                    }
-                }
-                Ok(())
-            })
-        })?;
+        let (mut cursor, mut revised) = (Cursor::default(), 0);
+        while !cursor.is_at_end {
+            revised += self.revise_page(&mut cursor, &chosen, &revise)?;
+        }
+        // That a record needed no change may rest on another change that is not on disk yet.
+        self.engine.settle()?;
         Ok(revised)
+    }
+
+    /// The same for the page at `cursor` alone.
+    pub fn revise_page<R: Record>(
+        &self,
+        cursor: &mut Cursor,
+        chosen: impl Fn(&R) -> bool,
+        revise: impl Fn(R) -> Option<R>,
+    ) -> Result<usize> {
+        let ids: Vec<_> = self.page::<R>(cursor)?.iter().filter(|record| chosen(record)).map(R::id).collect();
+        if ids.is_empty() {
+            return Ok(0);
+        }
+        self.change(|tx| {
+            tx.preload::<R>(&ids)?;
+            for id in &ids {
+                match tx.get::<R>(id)?.filter(&chosen).map(&revise) {
+                    Some(Some(record)) => tx.put(&record)?,
+                    Some(None) => drop(tx.delete::<R>(id)?),
+                    None => {}
+                }
+            }
+            Ok(ids.len())
+        })
     }
 
     /// Whether nothing read for `watch` can have changed since.
@@ -193,6 +215,15 @@ impl Store {
         File::open(path.parent().unwrap_or(path))?.sync_all()?;
         accept(&[&new])?;
         Ok(retired)
+    }
+
+    fn page<R: Record>(&self, cursor: &mut Cursor) -> Result<Vec<R>> {
+        let page = self.engine.scan(&records::key::<R>(""), &cursor.after, PAGE)?;
+        cursor.is_at_end = page.len() < PAGE;
+        if let Some((last, _)) = page.last() {
+            cursor.after.clone_from(last);
+        }
+        page.iter().map(|(_, value)| records::decode(value)).collect()
     }
 
     fn header(&self) -> Result<Option<Header>> {

@@ -9,6 +9,7 @@ mod checks;
 mod formats;
 mod framing;
 mod headers;
+mod key_use;
 mod limits;
 mod listeners;
 mod model;

@@ -13,7 +13,7 @@ use super::endpoint::{Access, Endpoint, Input};
 use crate::account::sessions::{self, Issued};
 use crate::account::{Actor, Client, Context, passwords, users};
 use crate::audit::Event;
-use crate::gate::{Caller, Credential, check_two_factor, may_defer_two_factor};
+use crate::gate::{Credential, Profile, check_two_factor, may_defer_two_factor};
 use crate::gateway::Gateway;
 use crate::model::{Code, DAY, Failure, Outcome, Refusal, Secret};
 use crate::policy::cookies::{self, Cookie};
@@ -77,33 +77,34 @@ impl<'a> Call<'a> {
     /// Lets in a session that meets `access`.
     pub fn admit(&mut self, access: Access) -> Outcome<()> {
         let (config, now) = (self.request.config, self.request.now);
-        let caller = self.caller()?.ok_or(Code::Unauthorized)?;
-        let session = caller
+        let profile = self.profile()?.ok_or(Code::Unauthorized)?;
+        let session = profile
             .session()
             .ok_or(Code::Forbidden.because("An API key cannot manage accounts, factors or keys. Sign in."))?;
-        if access > Access::Onboarding || (access == Access::Onboarding && !may_defer_two_factor(&caller, config, now))
+        if access > Access::Onboarding
+            || (access == Access::Onboarding && !may_defer_two_factor(&profile.caller, config, now))
         {
-            check_two_factor(&caller, config)?;
+            check_two_factor(&profile.caller, config)?;
         }
         if access == Access::Admin {
-            users::check_admin(&caller.user)?;
+            users::check_admin(&profile.user)?;
         }
-        self.actor = Some(Actor { user: caller.user.clone(), session: session.clone() });
+        self.actor = Some(Actor { user: profile.user.clone(), session: session.clone() });
         Ok(())
     }
 
     /// The session or key, if any. A dead session is none, but a bad key is refused.
-    pub fn caller(&mut self) -> Outcome<Option<Arc<Caller>>> {
+    pub fn profile(&mut self) -> Outcome<Option<Arc<Profile>>> {
         let (gate, config, now) = (&self.gateway.gate, self.request.config, self.request.now);
         let Some(credential) = Credential::from_headers(self.request.headers)? else { return Ok(None) };
-        let caller = match gate.resolve(config, credential, now) {
+        let profile = match gate.resolve(config, credential, now) {
             Err(Failure::Refused(refusal)) if refusal.code == Code::Unauthorized => return Ok(None),
             resolved => resolved?,
         };
-        caller.describe(self.context.event.get_mut());
-        gate.count_blocking(&caller, config, now, &mut self.quota)?;
-        let Credential::Cookie(secret) = credential else { return Ok(Some(caller)) };
-        let Some(renewed) = gate.renew_session(&caller, secret, config, now)? else { return Ok(Some(caller)) };
+        profile.caller.describe(self.context.event.get_mut());
+        gate.count_blocking(&profile.caller, config, now, &mut self.quota)?;
+        let Credential::Cookie(secret) = credential else { return Ok(Some(profile)) };
+        let Some(renewed) = gate.renew_session(&profile.caller, secret, config, now)? else { return Ok(Some(profile)) };
         self.set(renewed);
         gate.resolve(config, credential, now).map(Some)
     }

@@ -7,7 +7,7 @@ use super::views::{self, STATUS, SUCCESS, SessionAndUser, SignedIn, Status, Succ
 use crate::account::sign_in::{self, CHALLENGE_LIFETIME, SignIn};
 use crate::account::{fields, passkeys, passwords, sessions, users};
 use crate::credential::passkey::Assertion;
-use crate::gate::Via;
+use crate::gate::Presented;
 use crate::model::{Code, Email, Factor, Failure, Outcome, Refusal, Secret, SessionId};
 use crate::policy::cookies;
 use crate::web::refusal::returning;
@@ -152,7 +152,7 @@ fn sign_in(call: &mut Call<'_>, input: Credentials) -> Outcome<SignInAnswer> {
 }
 
 fn sign_out(call: &mut Call<'_>, _: Nothing) -> Outcome<Success> {
-    if call.caller()?.is_some_and(|caller| caller.key().is_some()) {
+    if call.profile()?.is_some_and(|profile| profile.session().is_none()) {
         return Err(Code::Forbidden.because("An API key has no session to end. Delete the key instead.").into());
     }
     call.end_present_session()?;
@@ -160,15 +160,15 @@ fn sign_out(call: &mut Call<'_>, _: Nothing) -> Outcome<Success> {
 }
 
 fn get_session(call: &mut Call<'_>, _: Nothing) -> Outcome<Option<CurrentSession>> {
-    let Some(caller) = call.caller()? else { return Ok(None) };
-    let (now, wallet) = (call.request.now, call.context.store().view().wallet(&caller.user.id)?);
+    let Some(profile) = call.profile()? else { return Ok(None) };
+    let (now, wallet) = (call.request.now, call.context.store().view().wallet(&profile.user.id)?);
     Ok(Some(CurrentSession {
-        session: match &caller.via {
-            Via::Session(session) => session.into(),
-            Via::Key { key, .. } => views::Session::of_key(key, now + call.request.config.session.lifetime),
+        session: match &profile.presented {
+            Presented::Session(session) => session.into(),
+            Presented::Key { key, .. } => views::Session::of_key(key, now + call.request.config.session.lifetime),
         },
         user: UserWithWallet {
-            user: views::User::new(&caller.user, now),
+            user: views::User::new(&profile.user, now),
             pincode_enabled: wallet.is_set(Factor::Pincode),
             wallet_two_factor_enabled: wallet.is_set(Factor::Otp),
             secret_codes_confirmed: wallet.is_set(Factor::SecretCodes),

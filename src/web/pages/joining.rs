@@ -6,7 +6,7 @@ use super::frame::Frame;
 use super::visit::{Page, Stop, Visit};
 use crate::account::{Actor, invitations, organizations};
 use crate::credential::keyring::Use;
-use crate::gate::{Caller, check_two_factor, may_create_organization};
+use crate::gate::{Profile, check_two_factor, may_create_organization};
 use crate::model::{Code, Invitation, InvitationStatus, Organization, Outcome, Secret};
 use crate::store::records::INVITATION_BY_LINK;
 use crate::web::refusal::with_parameter;
@@ -51,19 +51,19 @@ struct Offer {
 pub fn onboarding(visit: &Visit<'_>) -> Page {
     let config = visit.config;
     visit.unless_handed_over("/auth/onboarding", &config.pages.onboarding)?;
-    let caller = visit.onboarding()?;
-    if caller.member.is_some() {
+    let profile = visit.onboarding()?;
+    if profile.member.is_some() {
         return visit.onward();
     }
-    let actor = Actor { user: caller.user.clone(), session: caller.session().ok_or(Code::Unauthorized)?.clone() };
-    let may_choose = check_two_factor(caller, config).is_ok();
-    let may_create = may_create_organization(&caller.user, config);
+    let actor = Actor { user: profile.user.clone(), session: profile.session().ok_or(Code::Unauthorized)?.clone() };
+    let may_choose = check_two_factor(&profile.caller, config).is_ok();
+    let may_create = may_create_organization(profile.user.is_admin(), config);
     let title = if may_create { "Set up your organization" } else { "Join an organization" };
     visit.show(&Onboarding {
         frame: Frame { destination: &visit.link(WALLET_SETUP), ..visit.frame(title) },
         organizations: if may_choose { organizations::list(&visit.context, &actor)? } else { Vec::new() },
         may_create,
-        invited: !invitations::for_user(&visit.context, &caller.user)?.is_empty(),
+        invited: !invitations::for_user(&visit.context, &profile.user)?.is_empty(),
         invitation_page: visit.link(&config.pages.invitation),
     })
 }
@@ -78,7 +78,7 @@ pub fn invitation(visit: &Visit<'_>) -> Page {
                 return if has_accepted(visit, &id)? { visit.onward() } else { invitation_is_over(visit) };
             };
             let offer = Offer::new(visit, id.into(), invitation)?;
-            if visit.caller.as_ref().is_none_or(|caller| caller.user.email != offer.invitation.email) {
+            if visit.profile.as_ref().is_none_or(|profile| profile.user.email != offer.invitation.email) {
                 return welcome(visit, offer);
             }
             visit.enrolled()?;
@@ -106,21 +106,21 @@ pub fn invitation_is_over(visit: &Visit<'_>) -> Page {
 }
 
 /// The invitations that can be shown without their link. There may be others.
-fn waiting(visit: &Visit<'_>, caller: &Caller) -> Result<Vec<Offer>, Stop> {
-    if caller.member.is_some() {
+fn waiting(visit: &Visit<'_>, profile: &Profile) -> Result<Vec<Offer>, Stop> {
+    if profile.member.is_some() {
         return Err(Stop::Elsewhere(visit.destination.clone()));
     }
-    if !visit.gateway.gate.is_invited(&caller.user.email, visit.request.now)? {
+    if !visit.gateway.gate.is_invited(profile.user.email.as_str(), visit.request.now)? {
         return Err(Stop::Elsewhere(visit.link(&visit.config.pages.onboarding)));
     }
-    let shown = invitations::for_user(&visit.context, &caller.user)?;
+    let shown = invitations::for_user(&visit.context, &profile.user)?;
     let offers = shown.into_iter().filter_map(|shown| Some(Offer::new(visit, shown.link?, shown.invitation)));
     Ok(offers.collect::<Outcome<_>>()?)
 }
 
 fn welcome(visit: &Visit<'_>, offer: Offer) -> Page {
     // Someone else who is signed in here signs out, and then sees this page again.
-    let sign_in = match visit.caller {
+    let sign_in = match visit.profile {
         Some(_) => visit.detour("/auth/sign-out"),
         None => visit.detour(&visit.config.pages.sign_in),
     };
@@ -130,10 +130,10 @@ fn welcome(visit: &Visit<'_>, offer: Offer) -> Page {
 }
 
 fn has_accepted(visit: &Visit<'_>, id: &str) -> anyhow::Result<bool> {
-    let Some(caller) = &visit.caller else { return Ok(false) };
+    let Some(profile) = &visit.profile else { return Ok(false) };
     let digest = visit.context.keys().lookup(Use::Invitation, id);
     let invitation = visit.context.store().view().find(INVITATION_BY_LINK, digest)?;
-    Ok(invitation.is_some_and(|it| it.status == InvitationStatus::Accepted && it.email == caller.user.email))
+    Ok(invitation.is_some_and(|it| it.status == InvitationStatus::Accepted && it.email == profile.user.email))
 }
 
 impl Offer {

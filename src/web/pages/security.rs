@@ -26,11 +26,11 @@ struct WalletSetup<'a> {
 pub fn two_factor_setup(visit: &Visit<'_>) -> Page {
     let config = visit.config;
     visit.unless_handed_over("/auth/two-factor-setup", &config.pages.two_factor_setup)?;
-    let caller = visit.signed_in()?;
-    if caller.user.totp().is_some() {
+    let profile = visit.signed_in()?;
+    if profile.user.totp().is_some() {
         return visit.onward();
     }
-    let may_found = caller.member.is_none() && may_defer_two_factor(caller, config, visit.request.now);
+    let may_found = profile.member.is_none() && may_defer_two_factor(&profile.caller, config, visit.request.now);
     visit.show(&TwoFactorSetup {
         frame: visit.frame("Set up two-factor authentication"),
         required: config.two_factor.required,
@@ -39,8 +39,8 @@ pub fn two_factor_setup(visit: &Visit<'_>) -> Page {
 }
 
 pub fn wallet_setup(visit: &Visit<'_>) -> Page {
-    let caller = visit.onboarding()?;
-    if visit.context.store().view().wallet(&caller.user.id)?.is_claimed() {
+    let profile = visit.onboarding()?;
+    if visit.context.store().view().wallet(&profile.user.id)?.is_claimed() {
         return visit.onward();
     }
     visit.show(&WalletSetup { frame: visit.frame("Set up your wallet"), passkeys: offers_passkeys(visit.config) })

@@ -6,12 +6,12 @@ use super::frame::Frame;
 use super::signing_in::offers_passkeys;
 use super::visit::{Page, Stop, Visit};
 use crate::account::users;
-use crate::gate::{Caller, may_create_organization};
+use crate::gate::{Profile, may_create_organization};
 use crate::model::{Action, Code, Member, Organization, Permissions};
 
 /// What the navigation needs to know.
 struct Viewer<'a> {
-    caller: &'a Caller,
+    profile: &'a Profile,
     organization: Option<String>,
     manages: bool,
 }
@@ -70,9 +70,9 @@ pub fn account(visit: &Visit<'_>) -> Page {
     visit.show(&Account {
         frame: visit.frame("Account"),
         passkeys: offers_passkeys(config),
-        fresh: viewer.caller.session().is_some_and(|session| config.session.is_fresh(session, visit.request.now)),
+        fresh: viewer.profile.session().is_some_and(|session| config.session.is_fresh(session, visit.request.now)),
         sends_mail: config.mail.is_some(),
-        may_create: may_create_organization(&viewer.caller.user, config),
+        may_create: may_create_organization(viewer.profile.user.is_admin(), config),
         two_factor_required: config.two_factor.required,
         two_factor_setup: visit.detour(&config.pages.two_factor_setup),
         viewer,
@@ -112,20 +112,20 @@ pub fn members(visit: &Visit<'_>) -> Page {
 
 pub fn users(visit: &Visit<'_>) -> Page {
     let viewer = Viewer::new(visit)?;
-    users::check_admin(&viewer.caller.user)?;
+    users::check_admin(&viewer.profile.user)?;
     visit.show(&Users { frame: visit.frame("Users"), viewer, passkeys: offers_passkeys(visit.config) })
 }
 
 impl<'a> Viewer<'a> {
     fn new(visit: &'a Visit<'_>) -> Result<Self, Stop> {
-        let caller = visit.enrolled()?;
-        let member = caller.member.as_ref();
+        let profile = visit.enrolled()?;
+        let member = profile.member.as_ref();
         let organization: Option<Organization> =
             member.map(|member| visit.context.store().view().get(&member.organization_id)).transpose()?.flatten();
-        Ok(Self { caller, organization: organization.map(|it| it.name), manages: member.is_some_and(Member::manages) })
+        Ok(Self { profile, organization: organization.map(|it| it.name), manages: member.is_some_and(Member::manages) })
     }
 
     fn member(&self) -> Result<&'a Member, Code> {
-        self.caller.member.as_ref().ok_or(Code::NoActiveOrganization)
+        self.profile.member.as_ref().ok_or(Code::NoActiveOrganization)
     }
 }

@@ -57,7 +57,7 @@ struct ResetPassword<'a> {
 pub fn sign_in(visit: &Visit<'_>) -> Page {
     let config = visit.config;
     visit.unless_handed_over("/auth/sign-in", &config.pages.sign_in)?;
-    if visit.caller.is_some() {
+    if visit.profile.is_some() {
         return visit.onward();
     }
     visit.show(&SignIn {
@@ -75,7 +75,7 @@ pub fn sign_up(visit: &Visit<'_>) -> Page {
         Some(id) => visit.link(&with_parameter(&pages.invitation, "id", id)),
         None => visit.destination.clone(),
     };
-    if visit.caller.is_some() {
+    if visit.profile.is_some() {
         return Err(Stop::Elsewhere(next));
     }
     let sign_in = with_parameter(&pages.sign_in, "redirectTo", &next);
@@ -97,7 +97,7 @@ pub fn sign_up(visit: &Visit<'_>) -> Page {
 /// Asks first, since any site can make a browser open this address.
 pub fn sign_out(visit: &Visit<'_>) -> Page {
     let sign_in = visit.link(&visit.config.pages.sign_in);
-    if visit.caller.is_none() {
+    if visit.profile.is_none() {
         return Err(Stop::Elsewhere(sign_in));
     }
     visit.show(&SignOut { frame: Frame { sign_in: &sign_in, ..visit.frame("Sign out") } })

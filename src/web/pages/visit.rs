@@ -10,7 +10,7 @@ use super::frame::{self, Frame};
 use crate::account::{Client, Context};
 use crate::audit::Event;
 use crate::config::Config;
-use crate::gate::{Caller, Credential, check_two_factor, may_defer_two_factor};
+use crate::gate::{Credential, Profile, check_two_factor, may_defer_two_factor};
 use crate::gateway::Gateway;
 use crate::model::{Code, Failure, Outcome};
 use crate::policy::cookies;
@@ -31,7 +31,7 @@ pub struct Visit<'a> {
     pub request: &'a Request<'a>,
     pub config: &'a Config,
     pub context: Context<'a>,
-    pub caller: Option<Arc<Caller>>,
+    pub profile: Option<Arc<Profile>>,
     /// `redirectTo` if it passed the check, or else the application's front page.
     pub destination: String,
 }
@@ -50,7 +50,7 @@ impl<'a> Visit<'a> {
     pub fn new(gateway: &'a Gateway, request: &'a Request<'a>) -> Outcome<Self> {
         let (config, now) = (request.config, request.now);
         let cookie = cookies::SESSION.read(request.headers).map(Credential::Cookie);
-        let caller = match cookie.map(|cookie| gateway.gate.resolve(config, cookie, now)).transpose() {
+        let profile = match cookie.map(|cookie| gateway.gate.resolve(config, cookie, now)).transpose() {
             Err(failure) if failure.code() == Code::Unauthorized => None,
             resolved => resolved?,
         };
@@ -62,7 +62,7 @@ impl<'a> Visit<'a> {
             claim: Claim::default(),
             event: RefCell::new(Event::new("page", now)),
         };
-        let mut visit = Self { gateway, request, config, context, caller, destination: "/".to_owned() };
+        let mut visit = Self { gateway, request, config, context, profile, destination: "/".to_owned() };
         if let Some(address) =
             visit.parameter("redirectTo").filter(|to| config.server.origins.return_address(to).is_ok())
         {
@@ -79,7 +79,7 @@ impl<'a> Visit<'a> {
 
     pub fn frame(&self, title: &'a str) -> Frame<'_> {
         Frame {
-            email: self.caller.as_ref().map(|caller| caller.user.email.as_str()),
+            email: self.profile.as_ref().map(|profile| profile.user.email.as_str()),
             destination: &self.destination,
             ..Frame::new(&self.config.pages, title)
         }
@@ -111,21 +111,21 @@ impl<'a> Visit<'a> {
         Err(Stop::Elsewhere(self.link(&page)))
     }
 
-    pub fn signed_in(&self) -> Result<&Caller, Stop> {
-        self.caller.as_deref().ok_or_else(|| Stop::Elsewhere(self.detour(&self.config.pages.sign_in)))
+    pub fn signed_in(&self) -> Result<&Profile, Stop> {
+        self.profile.as_deref().ok_or_else(|| Stop::Elsewhere(self.detour(&self.config.pages.sign_in)))
     }
 
-    pub fn enrolled(&self) -> Result<&Caller, Stop> {
-        let caller = self.signed_in()?;
-        check_two_factor(caller, self.config)
+    pub fn enrolled(&self) -> Result<&Profile, Stop> {
+        let profile = self.signed_in()?;
+        check_two_factor(&profile.caller, self.config)
             .map_err(|_| Stop::Elsewhere(self.detour(&self.config.pages.two_factor_setup)))?;
-        Ok(caller)
+        Ok(profile)
     }
 
     /// Enrolled, or excused by split onboarding.
-    pub fn onboarding(&self) -> Result<&Caller, Stop> {
-        let caller = self.signed_in()?;
-        if may_defer_two_factor(caller, self.config, self.request.now) { Ok(caller) } else { self.enrolled() }
+    pub fn onboarding(&self) -> Result<&Profile, Stop> {
+        let profile = self.signed_in()?;
+        if may_defer_two_factor(&profile.caller, self.config, self.request.now) { Ok(profile) } else { self.enrolled() }
     }
 
     pub fn show(&self, page: &impl Template) -> Page {

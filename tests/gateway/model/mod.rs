@@ -142,9 +142,8 @@ impl World {
             }
             (38, ..) => {
                 let server = self.site.server();
-                let (gateway, config) = (server.gateway(), server.config());
-                dalp_gateway::account::sweep::sweep(&gateway.services.store, &config, self.site.clock.now()).unwrap();
-                gateway.gate.tidy(&config).unwrap();
+                self.site.sweep();
+                server.gateway().gate.tidy(&server.config(), dalp_gateway::gate::Saving::All).unwrap();
             }
             (39, ..) => {
                 self.site.resume();

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use dalp_gateway::account::sweep::sweep;
 use dalp_gateway::model::{DAY, HOUR, MINUTE};
 use serde_json::json;
 
@@ -27,7 +26,7 @@ async fn a_step_back_revives_no_code_and_stretches_no_allowance() {
     spent.post(MINT, json!({})).await.ok();
 
     site.clock.advance(HOUR);
-    sweep(&site.server().gateway().services.store, &site.server().config(), site.clock.now()).unwrap();
+    site.sweep();
     callers.session.call("reauthenticate", json!({ "password": PASSWORD })).await.ok();
     for _ in 0..4 {
         callers.key.get(TOKENS).await.ok();

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
+use dalp_gateway::account::sweep::Sweep;
 use dalp_gateway::config::Config;
 use dalp_gateway::model::{Clock, Time};
 use dalp_gateway::server::Server;
@@ -159,6 +160,18 @@ impl Site {
     pub fn server(&self) -> &Server {
         let Some(Running::InProcess(server)) = &self.running else { panic!("not running in this process") };
         server
+    }
+
+    /// One whole sweep. Returns how many records it had swept after each step.
+    pub fn sweep(&self) -> Vec<usize> {
+        let (server, mut sweep, mut steps) = (self.server(), Sweep::default(), Vec::new());
+        loop {
+            let more = sweep.advance(&server.gateway().services.store, &server.config(), self.clock.now()).unwrap();
+            steps.push(sweep.swept);
+            if !more {
+                return steps;
+            }
+        }
     }
 
     pub fn process_id(&self) -> u32 {

@@ -1,0 +1,60 @@
+//! What a request presents to say who is calling.
+
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use crate::credential::{KEY_PREFIX, sha256};
+use crate::model::{Code, Refusal};
+use crate::policy::cookies;
+
+static KEY_HEADER: HeaderName = HeaderName::from_static("x-api-key");
+
+#[derive(Clone, Copy)]
+pub enum Credential<'a> {
+    Cookie(&'a str),
+    Key(&'a str),
+}
+
+/// A credential without its secret, by which its caller can be found again.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Fingerprint {
+    pub is_key: bool,
+    pub sha256: [u8; 32],
+}
+
+impl<'a> Credential<'a> {
+    /// A key, however bad, never falls back to the cookie.
+    pub fn from_headers(headers: &'a HeaderMap) -> Result<Option<Self>, Refusal> {
+        let bearers = headers.get_all(AUTHORIZATION).iter().filter_map(bearer_key);
+        let mut keys = headers.get_all(&KEY_HEADER).iter().map(|value| value.as_bytes().trim_ascii()).chain(bearers);
+        let Some(key) = keys.next() else {
+            return Ok(cookies::SESSION.read(headers).map(Credential::Cookie));
+        };
+        if keys.any(|other| other != key) {
+            return Err(Code::InvalidApiKey.because("The request carries two different API keys. Send one."));
+        }
+        Ok(Some(Credential::Key(std::str::from_utf8(key).map_err(|_| Code::InvalidApiKey)?)))
+    }
+
+    pub(super) fn fingerprint(self) -> Fingerprint {
+        let (Credential::Cookie(secret) | Credential::Key(secret)) = self;
+        Fingerprint { is_key: matches!(self, Credential::Key(_)), sha256: sha256(secret.as_bytes()) }
+    }
+}
+
+impl Fingerprint {
+    pub fn unknown(self) -> Code {
+        if self.is_key { Code::InvalidApiKey } else { Code::Unauthorized }
+    }
+}
+
+/// Whether an `Authorization` value is one of the gateway's keys. Any other is the backend's.
+pub fn is_gateway_authorization(value: &HeaderValue) -> bool {
+    bearer_key(value).is_some()
+}
+
+fn bearer_key(value: &HeaderValue) -> Option<&[u8]> {
+    let (scheme, token) = value.as_bytes().split_at_checked("Bearer".len())?;
+    let token = token.trim_ascii();
+    (scheme.eq_ignore_ascii_case(b"Bearer") && token.starts_with(KEY_PREFIX.as_bytes())).then_some(token)
+}

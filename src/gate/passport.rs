@@ -1,0 +1,135 @@
+//! What the upstream is told about a caller: the identity headers and the token.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue};
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+
+use crate::config::{Config, Upstream};
+use crate::credential::token::{Approval, Claims, LIFETIME, Signer};
+use crate::model::{KeyId, Member, Time, User};
+
+/// Half its lifetime, so that a shared token always has 30 seconds left.
+const SHARED_FOR: Duration = Duration::from_secs(30);
+
+static USER_HEADER: HeaderName = HeaderName::from_static("x-gateway-user-id");
+static EMAIL_HEADER: HeaderName = HeaderName::from_static("x-gateway-email");
+static ORGANIZATION_HEADER: HeaderName = HeaderName::from_static("x-gateway-organization-id");
+static ROLE_HEADER: HeaderName = HeaderName::from_static("x-gateway-role");
+static METHOD_HEADER: HeaderName = HeaderName::from_static("x-gateway-auth-method");
+
+/// Made once, and kept with the cached caller. Its texts are parts of one allocation.
+pub(super) struct Passport {
+    user: HeaderValue,
+    email: HeaderValue,
+    /// The organization that they act in, and their role there.
+    membership: Option<[HeaderValue; 2]>,
+    /// The key's id if there is one, then the user's name.
+    rest: Bytes,
+    key_length: Option<usize>,
+    signer: Arc<Signer>,
+    tokens: Mutex<SmallVec<[SharedToken; 1]>>,
+}
+
+struct SharedToken {
+    /// The config that named its issuer, and its audience's place there.
+    config: Weak<Config>,
+    upstream: usize,
+    issued_at: Time,
+    value: HeaderValue,
+}
+
+impl Passport {
+    pub fn new(signer: Arc<Signer>, user: &User, member: Option<&Member>, key: Option<&KeyId>) -> anyhow::Result<Self> {
+        let (id, email, key) = (user.id.as_str(), user.email.as_str(), key.map(KeyId::as_str));
+        let (organization, role) = member.map_or(("", ""), |member| (member.organization_id.as_str(), &member.role));
+        let mut rest = Bytes::from([id, email, organization, role, key.unwrap_or(""), &user.name].concat());
+        let mut next = |text: &str| HeaderValue::from_maybe_shared(rest.split_to(text.len()));
+        Ok(Self {
+            user: next(id)?,
+            email: next(email)?,
+            membership: if member.is_some() { Some([next(organization)?, next(role)?]) } else { None },
+            rest,
+            key_length: key.map(str::len),
+            signer,
+            tokens: Mutex::default(),
+        })
+    }
+
+    pub fn user(&self) -> &str {
+        text(self.user.as_bytes())
+    }
+
+    pub fn email(&self) -> &str {
+        text(self.email.as_bytes())
+    }
+
+    pub fn organization(&self) -> Option<&str> {
+        self.membership.as_ref().map(|[organization, _]| text(organization.as_bytes()))
+    }
+
+    pub fn role(&self) -> Option<&str> {
+        self.membership.as_ref().map(|[_, role]| text(role.as_bytes()))
+    }
+
+    pub fn key(&self) -> Option<&str> {
+        self.key_length.map(|length| text(&self.rest[..length]))
+    }
+
+    pub fn method(&self) -> &'static str {
+        if self.key_length.is_some() { "api-key" } else { "session" }
+    }
+
+    pub fn headers(&self, mut add: impl FnMut(&HeaderName, &HeaderValue)) {
+        add(&USER_HEADER, &self.user);
+        add(&EMAIL_HEADER, &self.email);
+        if let Some([organization, role]) = &self.membership {
+            add(&ORGANIZATION_HEADER, organization);
+            add(&ROLE_HEADER, role);
+        }
+        add(&METHOD_HEADER, &HeaderValue::from_static(self.method()));
+    }
+
+    pub fn sign(
+        &self,
+        config: &Config,
+        upstream: &Upstream,
+        approval: Option<Approval<'_>>,
+        now: Time,
+    ) -> anyhow::Result<HeaderValue> {
+        let claims = Claims {
+            iss: config.public_url(),
+            aud: &upstream.name,
+            sub: self.user(),
+            email: self.email(),
+            name: text(&self.rest[self.key_length.unwrap_or(0)..]),
+            org: self.organization(),
+            role: self.role(),
+            auth_method: self.method(),
+            iat: now.seconds(),
+            exp: (now + LIFETIME).seconds(),
+            approval,
+        };
+        Ok(HeaderValue::from_str(&self.signer.sign(&claims, now)?)?)
+    }
+
+    pub fn shared_token(&self, config: &Arc<Config>, upstream: usize, now: Time) -> anyhow::Result<HeaderValue> {
+        let mut tokens = self.tokens.lock();
+        tokens.retain(|token| now.within(SHARED_FOR, token.issued_at));
+        let fits = |token: &&SharedToken| token.upstream == upstream && token.config.as_ptr() == Arc::as_ptr(config);
+        if let Some(token) = tokens.iter().find(fits) {
+            return Ok(token.value.clone());
+        }
+        let value = self.sign(config, &config.upstreams[upstream], None, now)?;
+        tokens.push(SharedToken { config: Arc::downgrade(config), upstream, issued_at: now, value: value.clone() });
+        Ok(value)
+    }
+}
+
+/// Each part was cut from a string where another began, so none is invalid.
+fn text(part: &[u8]) -> &str {
+    std::str::from_utf8(part).unwrap_or_default()
+}
