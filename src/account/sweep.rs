@@ -1,15 +1,22 @@
 //! Removes what has expired. No check relies on it: it only keeps the store small.
 
+use std::time::Duration;
+
 use super::wallets::SETUP_LIFETIME;
 use crate::config::Config;
 use crate::credential::totp;
-use crate::model::{ApiKey, DAY, Guesses, Invitation, Session, Ticket, Time, TrustedDevice, UnknownName, Wallet};
+use crate::model::{
+    ApiKey, Claim, DAY, Guesses, Invitation, Session, Ticket, Time, TrustedDevice, UnknownName, Wallet,
+};
 use crate::policy::lockout;
 use crate::store::{Cursor, Store};
 
+pub const SWEEP_EVERY: Duration = Duration::from_secs(15 * 60);
+/// How often a long pass renews its claim, and notes how far it has come.
+const RENEW_EVERY: Duration = Duration::from_secs(30);
+
 type Step = fn(&Store, &mut Cursor, &Config, Time) -> anyhow::Result<usize>;
 
-/// The numerous kinds come last, so that a restart in mid-sweep has not starved the others.
 const KINDS: [Step; 8] = [
     |store, at, _, now| store.revise_page(at, |ticket: &Ticket| now >= ticket.expires_at, |_| None),
     |store, at, _, now| store.revise_page(at, |wrong: &Guesses| lockout::is_forgotten(wrong.last_at, now), |_| None),
@@ -22,8 +29,8 @@ const KINDS: [Step; 8] = [
 ];
 
 /// One pass over the store, taken a page at a time so that it can be paced.
-#[derive(Default)]
 pub struct Sweep {
+    claim: Claim,
     kind: usize,
     cursor: Cursor,
     /// How many records it has removed or trimmed.
@@ -31,16 +38,35 @@ pub struct Sweep {
 }
 
 impl Sweep {
+    /// None if another node sweeps, or has just done so. Goes on with a pass that was cut short.
+    pub fn begin(store: &Store, now: Time) -> anyhow::Result<Option<Self>> {
+        Ok(store.claim("sweep", SWEEP_EVERY, now)?.map(|claim| {
+            let (kind, after) = claim.bookmark.clone().unwrap_or_default();
+            Self { claim, kind, cursor: Cursor { after, is_at_end: false }, swept: 0 }
+        }))
+    }
+
     /// Goes on until it has read one full page. False once the pass is over. Blocks.
     pub fn advance(&mut self, store: &Store, config: &Config, now: Time) -> anyhow::Result<bool> {
         while let Some(step) = KINDS.get(self.kind) {
             self.swept += step(store, &mut self.cursor, config, now)?;
             if !self.cursor.is_at_end {
+                if !now.within(RENEW_EVERY, self.claim.at) {
+                    self.renew(store, Some((self.kind, self.cursor.after.clone())), now)?;
+                }
                 return Ok(true);
             }
             (self.kind, self.cursor) = (self.kind + 1, Cursor::default());
         }
+        if self.claim.bookmark.is_some() {
+            self.renew(store, None, now)?;
+        }
         Ok(false)
+    }
+
+    fn renew(&mut self, store: &Store, bookmark: Option<(usize, String)>, now: Time) -> anyhow::Result<()> {
+        (self.claim.at, self.claim.bookmark) = (now, bookmark);
+        store.change(|tx| tx.put(&self.claim))
     }
 }
 

@@ -27,8 +27,8 @@ impl Gate {
         let (store, now) = (&self.services.store, self.services.clock.now());
         let mut windows = self.limiter.review(config.api_keys.limit, now);
         if let Saving::Turn(more) = saving {
-            windows.sort_unstable_by_key(|&(saved_at, _)| saved_at);
-            windows.truncate(windows.partition_point(|(saved_at, _)| saved_at.is_none()) + more);
+            windows.sort_unstable_by_key(|&(since, _)| since);
+            windows.truncate(windows.partition_point(|(since, _)| since.is_none()) + more);
         }
         let mut used: Vec<_> = windows.iter().filter_map(|(_, window)| Some((window, window.unsaved()?))).collect();
         // Neighbours in the store share its pages.

@@ -42,8 +42,8 @@ struct State {
     served: u32,
     /// Use that the store has not been told of.
     unsaved: u64,
+    unsaved_since: Time,
     last_request: Time,
-    saved_at: Time,
 }
 
 /// Whether the request was admitted, and what is left.
@@ -113,8 +113,8 @@ impl Limiter {
                 leased: 0,
                 served: 0,
                 unsaved: 0,
+                unsaved_since: Time::default(),
                 last_request: Time::default(),
-                saved_at: Time::default(),
             };
             Arc::new(Window { state: Mutex::new(state), leasing: Mutex::default(), queue: Default::default() })
         };
@@ -126,13 +126,13 @@ impl Limiter {
     }
 
     /// Forgets the windows that nobody holds and that have ended. Returns those with unsaved use,
-    /// each with when its use was last saved, or None if no caller holds it any more.
+    /// each with since when, or None if no caller holds it any more.
     pub fn review(&self, limit: Limit, now: Time) -> Vec<(Option<Time>, Arc<Window>)> {
         let mut used = Vec::new();
         self.windows.lock().retain(|_, window| {
             let (is_held, state) = (Arc::strong_count(window) > 1, window.state.lock());
             if state.unsaved > 0 {
-                used.push((is_held.then_some(state.saved_at), Arc::clone(window)));
+                used.push((is_held.then_some(state.unsaved_since), Arc::clone(window)));
             }
             is_held || state.unsaved > 0 || now < state.allowance.opened_at + limit.window
         });
@@ -158,6 +158,9 @@ impl Window {
         };
         if admitted {
             state.served = state.served.saturating_add(1);
+            if state.unsaved == 0 {
+                state.unsaved_since = now;
+            }
             state.unsaved += 1;
             state.last_request = now;
         }
@@ -194,7 +197,7 @@ impl Window {
 
     pub fn mark_saved(&self, saved: &KeyUse, now: Time) {
         let mut state = self.state.lock();
-        (state.unsaved, state.saved_at) = (state.unsaved.saturating_sub(saved.request_count), now);
+        (state.unsaved, state.unsaved_since) = (state.unsaved.saturating_sub(saved.request_count), now);
     }
 
     pub fn unsaved(&self) -> Option<KeyUse> {

@@ -12,11 +12,14 @@ pub struct Deployment {
     pub started_at: Time,
 }
 
-/// When one of several nodes last took on a chore for all.
+/// When a node last worked on a chore that one does for all.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Claim {
     pub chore: String,
     pub at: Time,
+    /// Where to go on, while the chore is unfinished: a step of it, and the last key done there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bookmark: Option<(usize, String)>,
 }
 
 /// The keys that sign tokens for upstreams, oldest first.

@@ -7,7 +7,7 @@ use anyhow::Result;
 use tokio::time::sleep;
 
 use super::reload::Reloader;
-use crate::account::sweep::Sweep;
+use crate::account::sweep::{SWEEP_EVERY, Sweep};
 use crate::config::Config;
 use crate::gate::Saving;
 use crate::gateway::Gateway;
@@ -18,7 +18,6 @@ const SAVE_EVERY: Duration = Duration::from_secs(30);
 const KEYS_PER_SAVE: usize = 1000;
 /// Early, so that a gateway which restarts often gets to it too.
 const FIRST_SWEEP_AFTER: Duration = Duration::from_secs(30);
-const SWEEP_EVERY: Duration = Duration::from_secs(15 * 60);
 /// After each page of 500 records.
 const SWEEP_PAUSE: Duration = Duration::from_millis(500);
 
@@ -52,11 +51,9 @@ fn every(
 async fn keep_sweeping(proxy: Arc<Proxy>) {
     sleep(FIRST_SWEEP_AFTER).await;
     loop {
-        // A sweep reads every session, so one node does it for all.
-        let mut going = run(&proxy, "sweeping", |Gateway { services, .. }, _| {
-            Ok(services.store.claim("sweep", SWEEP_EVERY, services.clock.now())?.then(Sweep::default))
-        })
-        .await;
+        let mut going =
+            run(&proxy, "sweeping", |Gateway { services, .. }, _| Sweep::begin(&services.store, services.clock.now()))
+                .await;
         while let Some(Some(mut sweep)) = going {
             sleep(SWEEP_PAUSE).await;
             going = run(&proxy, "sweeping", move |Gateway { services, .. }, config| {

@@ -40,7 +40,7 @@ pub struct Store {
 /// How far the records of one kind have been read.
 #[derive(Default)]
 pub struct Cursor {
-    after: String,
+    pub after: String,
     pub is_at_end: bool,
 }
 
@@ -167,18 +167,25 @@ impl Store {
         self.engine.is_hearing() && self.changes.spared(stamp)
     }
 
-    /// Whether this node is the one to do a chore that one node should do about once in `period`.
-    pub fn claim(&self, chore: &str, period: Duration, now: Time) -> Result<bool> {
+    /// The claim, if this node is the one to do a chore that one node should do about once in `period`.
+    pub fn claim(&self, chore: &str, period: Duration, now: Time) -> Result<Option<Claim>> {
+        let renewed = |last: Option<Claim>| Claim {
+            chore: chore.to_owned(),
+            at: now,
+            bookmark: last.and_then(|last| last.bookmark),
+        };
         if !self.is_shared() {
-            return Ok(true);
+            return Ok(Some(renewed(self.view().get(chore)?)));
         }
         self.change(|tx| {
+            let last = tx.get::<Claim>(chore)?;
             // A little early, so that the same node's next timer does not just miss it.
-            let is_taken = tx.get::<Claim>(chore)?.is_some_and(|last| now.within(period.mul_f32(0.9), last.at));
-            if !is_taken {
-                tx.put(&Claim { chore: chore.to_owned(), at: now })?;
+            if last.as_ref().is_some_and(|last| now.within(period.mul_f32(0.9), last.at)) {
+                return Ok(None);
             }
-            Ok(!is_taken)
+            let claim = renewed(last);
+            tx.put(&claim)?;
+            Ok(Some(claim))
         })
     }
 

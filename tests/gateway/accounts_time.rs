@@ -2,11 +2,9 @@
 
 use std::time::Duration;
 
-use dalp_gateway::credential::keyring::Use;
 use dalp_gateway::model::{
     ApiKey, DAY, Guesses, HOUR, Invitation, MINUTE, Session, Ticket, TrustedDevice, UnknownName, Wallet,
 };
-use dalp_gateway::store::Tx;
 use dalp_gateway::store::records::Record;
 use serde_json::{Value, json};
 
@@ -270,24 +268,4 @@ async fn sweeping_removes_what_has_expired_and_nothing_else() {
     assert_eq!(swept(), [0; 8]);
     with_key(&site, &key).await.ok();
     assert!(stored::<Wallet>(&site)[0].pin.is_some());
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_sweep_takes_a_page_at_a_time_and_skips_no_record() {
-    let site = Site::start("").await;
-    site.owner("acme").await;
-    let live = stored::<Session>(&site).remove(0);
-    let fill = |tx: &mut Tx<'_>| {
-        (0..1200).try_for_each(|number| {
-            let id = format!("-{number:04}");
-            let secret = site.server().gateway().services.keys.lookup(Use::Session, &id);
-            let expires_at = if number % 2 == 0 { live.created_at } else { live.expires_at };
-            tx.put(&Session { id: id.into(), secret, expires_at, ..live.clone() })
-        })
-    };
-    site.server().gateway().services.store.change(fill).unwrap();
-
-    assert_eq!(site.sweep(), [250, 500, 600]);
-    assert_eq!(stored::<Session>(&site).len(), 601);
-    assert_eq!(site.sweep(), [0, 0]);
 }

@@ -44,6 +44,19 @@ async fn busy_keys_are_saved_in_turn_and_shown_in_full_meanwhile() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn keys_that_come_into_use_do_not_push_in_before_a_busy_one() {
+    let site = Site::start("").await;
+    let owner = site.owner("acme").await;
+    let (busy, client) = used_key(&site, &owner).await;
+    save(&site, Saving::All);
+    client.get(TOKENS).await.ok();
+    site.clock.advance(MINUTE);
+    let (new, _) = used_key(&site, &owner).await;
+    save(&site, Saving::Turn(1));
+    assert_eq!((saved(&site, &busy), saved(&site, &new)), (2, 0));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_key_that_has_left_the_cache_is_saved_out_of_turn() {
     let site = Site::start("session.cache_for = '0s'").await;
     let (id, _) = used_key(&site, &site.owner("acme").await).await;

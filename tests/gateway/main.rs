@@ -21,6 +21,7 @@ mod soak;
 mod store;
 mod store_postgres;
 pub mod support;
+mod sweeping;
 mod upstreams;
 mod wallet;
 mod wallet_bodies;

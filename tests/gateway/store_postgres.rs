@@ -49,7 +49,7 @@ fn one_node_does_a_chore_for_all() {
     let nodes = [site.open(), site.open(), site.open()];
     for (minute, doers) in [(0, 1), (10, 0), (15, 1), (16, 0)] {
         let now = Time::default() + minute * MINUTE;
-        assert_eq!(race(3, |node| nodes[node].claim("sweep", 15 * MINUTE, now).unwrap()), doers);
+        assert_eq!(race(3, |node| nodes[node].claim("sweep", 15 * MINUTE, now).unwrap().is_some()), doers);
     }
 }
 

@@ -164,9 +164,10 @@ impl Site {
 
     /// One whole sweep. Returns how many records it had swept after each step.
     pub fn sweep(&self) -> Vec<usize> {
-        let (server, mut sweep, mut steps) = (self.server(), Sweep::default(), Vec::new());
+        let (store, config) = (&self.server().gateway().services.store, self.server().config());
+        let (mut sweep, mut steps) = (Sweep::begin(store, self.clock.now()).unwrap().unwrap(), Vec::new());
         loop {
-            let more = sweep.advance(&server.gateway().services.store, &server.config(), self.clock.now()).unwrap();
+            let more = sweep.advance(store, &config, self.clock.now()).unwrap();
             steps.push(sweep.swept);
             if !more {
                 return steps;
