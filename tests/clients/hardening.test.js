@@ -1,9 +1,11 @@
 // What outside tools say of the TLS listener and the systemd unit.
 
 import assert from "node:assert/strict";
+import { once } from "node:events";
 import { readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { test } from "node:test";
+import { connect } from "node:tls";
 import { binary } from "./support/index.js";
 import { inCheckout, run, scratch, started } from "./support/operating.js";
 
@@ -27,10 +29,26 @@ test("testssl.sh finds nothing above low severity, apart from the local certific
   const rated = findings.filter(({ severity }) => !["OK", "INFO", "DEBUG"].includes(severity));
   for (const { severity, id, finding } of rated) t.diagnostic(`${severity} ${id}: ${finding}`);
   // A local certificate has no revocation list, and the engine is that of the scanner's own OpenSSL.
-  const serious = rated.filter(
-    ({ id, severity }) => severity !== "LOW" && !["cert_revocation", "engine_problem"].includes(id),
-  );
+  // On a busy machine the scanner hangs up before its TLS 1.3 ticket comes, so the next test covers resumption.
+  const serious = rated
+    .filter(({ id, severity }) => severity !== "LOW" && !["cert_revocation", "engine_problem"].includes(id))
+    .filter(({ id, severity }) => !(id === "sessionresumption_ticket" && severity === "WARN"));
   assert.deepEqual(serious, []);
+});
+
+test("a TLS 1.2 or 1.3 session resumes", { timeout: 120_000 }, async (t) => {
+  const { url, ca } = await started(t);
+  for (const maxVersion of ["TLSv1.2", "TLSv1.3"]) {
+    const options = { host: "127.0.0.1", port: Number(new URL(url).port), servername: "localhost", ca, maxVersion };
+    const first = connect(options).resume();
+    const [session] = await once(first, "session");
+    const second = connect({ ...options, session });
+    await once(second, "secureConnect");
+    const seen = [first.isSessionReused(), second.isSessionReused(), second.getProtocol()];
+    first.destroy();
+    second.destroy();
+    assert.deepEqual(seen, [false, true, maxVersion]);
+  }
 });
 
 test("systemd-analyze verifies the unit without a remark", async (t) => {
