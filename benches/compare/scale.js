@@ -45,8 +45,17 @@ export async function scale() {
 }
 
 export async function tenfold() {
-  const gateway = await startGateway({ users: 100_000, each: 10, settings: "store.cache_entries = 110000" });
-  table("Ten times that", [HEAD, await besideOne("1,000,000 of each stored, 100,000 in use", gateway)]);
+  const postgres = await startPostgres();
+  const rows = [];
+  for (const [name, store] of [
+    ["sled", ""],
+    ["PostgreSQL", `store.url = "${(await postgres.database()).url}"`],
+  ]) {
+    const settings = `store.cache_entries = 110000\n${store}`;
+    rows.push(await besideOne(name, await startGateway({ users: 100_000, each: 10, settings })));
+  }
+  table("1,000,000 of each stored, 100,000 in use", [HEAD, ...rows]);
+  await postgres.stop();
 }
 
 export async function stores() {
