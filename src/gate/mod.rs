@@ -38,11 +38,11 @@ use crate::model::{Code, Factor, MINUTE, Outcome, Permissions, Time};
 use crate::policy::rate::Quota;
 use crate::policy::routes::{Access, Route};
 use crate::services::Services;
-use crate::store::{Cache, Stamp};
+use crate::store::{Cache, HotCache, Stamp};
 
 pub struct Gate {
     services: Arc<Services>,
-    callers: Cache<Caller>,
+    callers: HotCache<Caller>,
     profiles: Cache<Profile>,
     scopes: Cache<Permissions>,
     limiter: Limiter,
@@ -86,7 +86,7 @@ impl Gate {
         let (entries, kept_for) = (config.store.cache_entries, config.session.cache_for.max(MINUTE));
         Self {
             services,
-            callers: Cache::new(entries, kept_for),
+            callers: HotCache::new(entries, kept_for),
             profiles: Cache::new(entries.div_ceil(10), kept_for),
             scopes: Cache::new(entries.div_ceil(10), kept_for),
             limiter: Limiter::default(),

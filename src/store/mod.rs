@@ -3,6 +3,7 @@
 pub mod backup;
 mod cache;
 pub mod engine;
+mod hot_cache;
 mod key_file;
 mod postgres;
 pub mod records;
@@ -18,6 +19,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 
 pub use cache::{Cache, Changes, Stamp, Watch};
+pub use hot_cache::HotCache;
 pub use postgres::foreign;
 pub use transaction::Tx;
 
