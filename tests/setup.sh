@@ -1,10 +1,14 @@
 #!/usr/bin/env bash
 # Installs what is missing for `build`, `deb`, `test` or `bench`, and says so first.
+# `tools` is the part of `test` that comes from conda-forge.
 # Without apt it names what to install instead.
 set -euo pipefail
 cd "$(dirname "$0")"
 PATH=$PATH:/usr/sbin
 missing=()
+missing_conda=()
+# Shared by all checkouts. clients/support/tools.js looks here too.
+tools=${XDG_CACHE_HOME:-$HOME/.cache}/dalp-gateway/tools
 
 # need PACKAGE COMMAND...: the package is missing unless one of the commands or paths exists.
 need() {
@@ -12,6 +16,25 @@ need() {
   shift
   for command; do command -v "$command" >/dev/null && return; done
   missing+=("$package")
+}
+
+# need_conda PROGRAM PACKAGE...: the program gets an environment of its own, made of these conda-forge packages.
+need_conda() {
+  [[ $(cat "$tools/$1/.packages" 2>/dev/null) == "${*:2}" ]] || missing_conda+=("$*")
+}
+
+install_conda() {
+  local program=$1
+  shift
+  if ! command -v micromamba >/dev/null; then
+    command -v "$program" >/dev/null && return
+    echo "The tests need $program. Put it on PATH, or install micromamba to have it fetched from conda-forge." >&2
+    return 1
+  fi
+  echo "Installing with micromamba, into $tools/$program: $*"
+  rm -rf "${tools:?}/$program"
+  micromamba create --yes --quiet --prefix "$tools/$program" --override-channels --channel conda-forge "$@" &&
+    echo "$*" >"$tools/$program/.packages"
 }
 
 # Ubuntu's chromium-browser can be a stub that only asks for the snap, so a browser has to run to count.
@@ -42,7 +65,7 @@ need_browser() {
 
 need cmake cmake
 need build-essential c++
-case ${1:?usage: setup.sh build|deb|test|bench} in
+case ${1:?usage: setup.sh build|deb|tools|test|bench} in
   deb)
     need dpkg-dev dpkg-shlibdeps
     ;;
@@ -56,6 +79,8 @@ case ${1:?usage: setup.sh build|deb|test|bench} in
     need zbar-tools zbarimg
     need postgresql /usr/lib/postgresql/*/bin/initdb initdb
     need prometheus prometheus
+    need nginx nginx
+    need haproxy haproxy
     need testssl.sh testssl testssl.sh
     need systemd systemd-analyze
     need dpkg-dev dpkg-shlibdeps
@@ -76,6 +101,11 @@ case ${1:?usage: setup.sh build|deb|test|bench} in
     ;;
 esac
 
+if [[ $1 == test || $1 == tools ]]; then
+  need_conda caddy caddy
+  need_conda grpcurl grpcurl
+fi
+
 if ! command -v cargo >/dev/null; then
   echo "Rust is missing. Install 1.95 or newer with rustup." >&2
   exit 1
@@ -92,6 +122,13 @@ if ((${#missing[@]})); then
   "${sudo[@]}" apt-get update -qq
   "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
 fi
+
+failed=0
+for wanted in ${missing_conda[@]+"${missing_conda[@]}"}; do
+  read -ra words <<<"$wanted"
+  install_conda "${words[@]}" || failed=1
+done
+((failed == 0)) || exit 1
 
 if [[ $1 == test ]]; then
   for component in rustfmt:fmt clippy:clippy; do
