@@ -1,12 +1,13 @@
 #!/usr/bin/env bash
 # Installs what is missing for `build`, `deb`, `test` or `bench`, and says so first.
-# `tools` is the part of `test` that comes from conda-forge.
+# `tools` is the part of `test` that comes from conda-forge and PyPI.
 # Without apt it names what to install instead.
 set -euo pipefail
 cd "$(dirname "$0")"
 PATH=$PATH:/usr/sbin
 missing=()
 missing_conda=()
+missing_pip=()
 # Shared by all checkouts. clients/support/tools.js looks here too.
 tools=${XDG_CACHE_HOME:-$HOME/.cache}/dalp-gateway/tools
 
@@ -34,6 +35,22 @@ install_conda() {
   echo "Installing with micromamba, into $tools/$program: $*"
   rm -rf "${tools:?}/$program"
   micromamba create --yes --quiet --prefix "$tools/$program" --override-channels --channel conda-forge "$@" &&
+    echo "$*" >"$tools/$program/.packages"
+}
+
+# need_pip PROGRAM PACKAGE...: the same, as a virtual environment with these packages from PyPI.
+need_pip() {
+  [[ $(cat "$tools/$1/.packages" 2>/dev/null) == "${*:2}" ]] && return
+  missing_pip+=("$*")
+  python3 -c "import ensurepip" 2>/dev/null || missing+=(python3-venv)
+}
+
+install_pip() {
+  local program=$1
+  shift
+  echo "Installing with pip, into $tools/$program: $*"
+  python3 -m venv --clear "$tools/$program" &&
+    "$tools/$program/bin/pip" install --quiet --disable-pip-version-check "$@" &&
     echo "$*" >"$tools/$program/.packages"
 }
 
@@ -73,6 +90,7 @@ case ${1:?usage: setup.sh build|deb|tools|test|bench} in
     need nodejs node
     need npm npm
     need curl curl
+    need git git
     need openssl openssl
     need oathtool oathtool
     need_browser
@@ -104,6 +122,9 @@ esac
 if [[ $1 == test || $1 == tools ]]; then
   need_conda caddy caddy
   need_conda grpcurl grpcurl
+  need_conda gitea gitea
+  need_pip jupyter-lab 'jupyterlab==4.*'
+  need_pip django-admin 'django==5.2.*'
 fi
 
 if ! command -v cargo >/dev/null; then
@@ -127,6 +148,10 @@ failed=0
 for wanted in ${missing_conda[@]+"${missing_conda[@]}"}; do
   read -ra words <<<"$wanted"
   install_conda "${words[@]}" || failed=1
+done
+for wanted in ${missing_pip[@]+"${missing_pip[@]}"}; do
+  read -ra words <<<"$wanted"
+  install_pip "${words[@]}" || failed=1
 done
 ((failed == 0)) || exit 1
 
