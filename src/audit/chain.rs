@@ -6,6 +6,9 @@ use super::Event;
 use crate::credential::keyring::{Keyring, Use};
 use crate::model::Digest;
 
+/// The event by which the chain records that its head file was missing at a start.
+pub(super) const HEAD_LOST: &str = "audit_head_lost";
+
 const VERSION: u32 = 1;
 const MAC_MEMBER: &str = ",\"mac\":\"";
 

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 
 use super::Event;
-use super::chain::{self, Link};
+use super::chain::{self, HEAD_LOST, Link};
 use crate::config;
 use crate::credential::keyring::Keyring;
 
@@ -52,7 +52,7 @@ impl AuditFile {
         let mut log = Self { config: config.clone(), keys, file, head_file, head, torn_after: None };
         if lost_head {
             // Writing a new head would hide a cut-off end, so the chain itself records the loss.
-            log.append(&[Event::new(super::read::HEAD_LOST, crate::model::Clock::default().now())])?;
+            log.append(&[Event::new(HEAD_LOST, crate::model::Clock::default().now())])?;
         }
         log.write_head().and_then(|()| log.head_file.sync_data()).with_context(context)?;
         Ok(log)

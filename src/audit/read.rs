@@ -9,12 +9,10 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::chain::{self, Link};
+use super::chain::{self, HEAD_LOST, Link};
 use super::file::head_path;
 use crate::credential::keyring::Keyring;
 use crate::model::Time;
-
-pub(super) const HEAD_LOST: &str = "audit_head_lost";
 
 #[derive(Debug, Serialize)]
 pub struct Verification {
