@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::{Actor, Context, Grants, fields, members};
+use super::{Actor, Context, Grants, fields, memberships};
 use crate::credential::keyring::Use;
 use crate::credential::{KEY_PREFIX, random};
 use crate::model::{
@@ -27,7 +27,7 @@ pub struct Settings {
 
 pub fn create(context: &Context<'_>, actor: &Actor, settings: &Settings) -> Outcome<(ApiKey, Secret)> {
     let created = context.confirmed(actor, |tx, actor| {
-        let member = members::active(tx, &actor)?;
+        let member = memberships::active(tx, &actor)?;
         let (key, secret) = issue(context, tx, &member, settings)?;
         let grants = Grants::signing_if(key.can_write());
         Ok(((key, secret), grants))
@@ -207,11 +207,11 @@ fn owned(context: &Context<'_>, tx: &mut Tx<'_>, actor: &Actor, id: &KeyId) -> O
     };
     let key = tx.get(id)?.filter(is_theirs).ok_or(Code::KeyNotFound)?;
     context.note("key", id);
-    Ok((key, members::active(tx, actor)?))
+    Ok((key, memberships::active(tx, actor)?))
 }
 
 fn as_owner(tx: &mut Tx<'_>, actor: &Actor) -> Outcome<Member> {
-    let member = members::active(tx, actor)?;
+    let member = memberships::active(tx, actor)?;
     if member.is_owner() {
         Ok(member)
     } else {

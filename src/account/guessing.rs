@@ -5,32 +5,23 @@
 
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::Context;
 use crate::credential::keyring::Use;
 use crate::credential::{random, sha256};
 use crate::model::{Code, DAY, Digest, Email, Guesses, Outcome, Refusal, Time, UnknownName, User};
-use crate::policy::{client_address, lockout};
+use crate::policy::lockout;
+use crate::store::Tx;
 use crate::store::records::pair;
-use crate::store::{Cache, Tx};
 
 const ADDRESS_WINDOW: Duration = Duration::from_secs(300);
 /// After this many failures in a day, an account's known clients count as strangers. A passkey
 /// makes new sessions and known browsers at will, each of which would bring five more guesses.
 const KNOWN_FAILURES: u32 = 30;
-const REMEMBERED: u64 = 50_000;
-
-/// Each address's attempts, and when its window opened. They stay in bounded memory, so that an
-/// address over its limit writes nothing to the store.
-pub(super) struct Strangers {
-    addresses: Cache<Mutex<(u32, Time)>>,
-}
 
 impl Context<'_> {
     /// Counts one attempt against the client's address.
     pub fn charge_address(&self) -> Result<(), Refusal> {
-        let tally = self.address_tally();
+        let tally = self.accounts.strangers.tally(self.client.address);
         let (attempts, since) = &mut *tally.lock();
         if !self.now.within(ADDRESS_WINDOW, *since) {
             (*attempts, *since) = (0, self.now);
@@ -46,7 +37,7 @@ impl Context<'_> {
     pub fn from_address<T>(&self, attempt: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
         self.charge_address()?;
         let result = attempt()?;
-        let tally = self.address_tally();
+        let tally = self.accounts.strangers.tally(self.client.address);
         let (attempts, _) = &mut *tally.lock();
         *attempts = attempts.saturating_sub(1);
         Ok(result)
@@ -146,16 +137,5 @@ impl Context<'_> {
             None if lockout::is_forgotten(last_at, self.now) => Ok(1),
             None => Ok(failures.saturating_add(1)),
         }
-    }
-
-    fn address_tally(&self) -> std::sync::Arc<Mutex<(u32, Time)>> {
-        let group = client_address::group(self.client.address).to_string();
-        self.accounts.strangers.addresses.get_or_insert(sha256(group.as_bytes()), Mutex::default)
-    }
-}
-
-impl Default for Strangers {
-    fn default() -> Self {
-        Self { addresses: Cache::new(REMEMBERED, DAY) }
     }
 }

@@ -1,7 +1,7 @@
 //! Invitations. One is accepted by proof of its link, or of its address.
 
 use super::mail::Letter;
-use super::{Actor, Context, Grants, members, organizations};
+use super::{Actor, Context, Grants, memberships};
 use crate::credential::keyring::Use;
 use crate::credential::random;
 use crate::model::{
@@ -29,8 +29,8 @@ pub struct Invitee<'a> {
 
 pub fn invite(context: &Context<'_>, actor: &Actor, named: Option<&OrgId>, invitee: &Invitee<'_>) -> Outcome<Shown> {
     let (shown, organization) = context.confirmed(actor, |tx, actor| {
-        let (organization, inviter) = organizations::joined(tx, &actor, named)?;
-        members::check_may_grant(context, &inviter, invitee.role)?;
+        let (organization, inviter) = memberships::joined(tx, &actor, named)?;
+        memberships::check_may_grant(context, &inviter, invitee.role)?;
         // Resending cancels the earlier invitation, which not every inviter may do.
         let outranks = |earlier: &Invitation| {
             earlier.organization_id == organization.id
@@ -111,8 +111,8 @@ pub fn post(context: &Context<'_>, shown: &Shown, organization: &Organization, i
 pub fn accept(context: &Context<'_>, actor: &Actor, link: &Secret) -> Outcome<(Shown, Member)> {
     context.change(actor, |tx, mut actor| {
         let invitation = addressed_to(context, tx, link, &actor.user.email)?;
-        let member = members::add(context, tx, &invitation.organization_id, &actor.user.id, &invitation.role)?;
-        organizations::enter(tx, &mut actor, Some(&member.organization_id))?;
+        let member = memberships::add(context, tx, &invitation.organization_id, &actor.user.id, &invitation.role)?;
+        memberships::enter(tx, &mut actor, Some(&member.organization_id))?;
         Ok((close(context, tx, invitation, InvitationStatus::Accepted, link)?, member))
     })
 }

@@ -1,34 +1,13 @@
-//! Who belongs to an organization, and in which role.
+//! Changing a member's role, and removing a member with all that they made.
 
-use super::{Actor, Context, Grants, api_keys};
-use crate::credential::random;
-use crate::model::{Code, Email, Member, OrgId, Outcome, Refusal, User, UserId};
+pub use super::memberships::{acting, active, add, list};
+use super::memberships::{check_manages, check_may_grant};
+use super::{Actor, Context, Grants, api_keys, invitations};
+use crate::model::{Code, Email, Member, OrgId, Outcome, User};
 use crate::store::Tx;
 use crate::store::records::{
     INVITATIONS_OF_ORGANIZATION, KEYS_OF_USER, MEMBERS_OF_ORGANIZATION, Record, SESSIONS_OF_USER,
 };
-
-/// The actor's membership in the named organization, or else in the active one.
-pub fn acting(tx: &mut Tx<'_>, actor: &Actor, named: Option<&OrgId>) -> Outcome<Member> {
-    let organization = named.or(actor.session.organization.as_ref()).ok_or(Code::OrganizationNotSelected)?;
-    Ok(tx.member(organization, &actor.user.id)?.ok_or(Code::NotAMember)?)
-}
-
-/// Like the gate's organization check, and refused the same way.
-pub fn active(tx: &mut Tx<'_>, actor: &Actor) -> Outcome<Member> {
-    let member = actor.session.organization.as_ref().map(|organization| tx.member(organization, &actor.user.id));
-    Ok(member.transpose()?.flatten().ok_or(Code::NoActiveOrganization)?)
-}
-
-pub fn list(tx: &mut Tx<'_>, organization: &OrgId) -> anyhow::Result<Vec<(Member, User)>> {
-    let mut members = tx.list(MEMBERS_OF_ORGANIZATION, organization)?;
-    members.sort_by_key(|member| member.created_at);
-    tx.preload::<User>(members.iter().map(|member| &member.user_id))?;
-    members
-        .into_iter()
-        .filter_map(|member| Some(tx.get(&member.user_id).transpose()?.map(|user| (member, user))))
-        .collect()
-}
 
 pub fn update_role(
     context: &Context<'_>,
@@ -67,23 +46,6 @@ pub fn leave(context: &Context<'_>, actor: &Actor, organization: &OrgId) -> Outc
     })
 }
 
-pub fn add(context: &Context<'_>, tx: &mut Tx<'_>, organization: &OrgId, user: &UserId, role: &str) -> Outcome<Member> {
-    context.config.roles.get(role)?;
-    if tx.member(organization, user)?.is_some() {
-        return Err(Code::AlreadyMember.into());
-    }
-    let member = Member {
-        id: random::id(),
-        organization_id: organization.clone(),
-        user_id: user.clone(),
-        role: role.to_owned(),
-        created_at: context.now,
-    };
-    tx.put(&member)?;
-    context.note("role", role);
-    Ok(member)
-}
-
 pub fn set_role(context: &Context<'_>, tx: &mut Tx<'_>, member: &mut Member, role: &str) -> Outcome<()> {
     context.config.roles.get(role)?;
     if role != Member::OWNER {
@@ -92,7 +54,7 @@ pub fn set_role(context: &Context<'_>, tx: &mut Tx<'_>, member: &mut Member, rol
     role.clone_into(&mut member.role);
     context.note("role", role);
     tx.put(member)?;
-    Ok(super::invitations::withdraw_lapsed(context, tx, &member.user_id)?)
+    Ok(invitations::withdraw_lapsed(context, tx, &member.user_id)?)
 }
 
 /// Removes a member from an organization that goes on.
@@ -116,20 +78,6 @@ pub(super) fn erase(tx: &mut Tx<'_>, member: &Member) -> anyhow::Result<()> {
         invitation.inviter_id.as_ref() == Some(user)
     })?;
     tx.delete::<Member>(member.id()).map(drop)
-}
-
-pub(super) fn check_may_grant(context: &Context<'_>, granter: &Member, role: &str) -> Result<(), Refusal> {
-    check_manages(granter)?;
-    context.config.roles.get(role)?;
-    if context.config.roles.may_grant(granter, role) {
-        Ok(())
-    } else {
-        Err(Code::Forbidden.because(format!("The role {role} is above your own. Ask an owner.")))
-    }
-}
-
-fn check_manages(member: &Member) -> Result<(), Refusal> {
-    if member.manages() { Ok(()) } else { Err(Code::Forbidden.because("Only owners and admins manage members.")) }
 }
 
 /// The actor's own membership, and that of a member whose role they could have granted.

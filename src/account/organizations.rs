@@ -2,6 +2,8 @@
 
 use serde_json::Value;
 
+use super::memberships::enter;
+pub use super::memberships::joined;
 use super::{Actor, Context, fields, members};
 use crate::credential::random;
 use crate::gate::may_create_organization;
@@ -118,20 +120,6 @@ pub fn list(context: &Context<'_>, actor: &Actor) -> anyhow::Result<Vec<Organiza
 /// An unknown slug is refused like a stranger's, so that neither tells what exists.
 pub fn id_of_slug(context: &Context<'_>, slug: &str) -> Outcome<OrgId> {
     Ok(context.store().view().find(ORGANIZATION_BY_SLUG, fields::fold_slug(slug))?.ok_or(Code::NotAMember)?.id)
-}
-
-/// The named organization, or else the active one, if the actor is a member.
-pub fn joined(tx: &mut Tx<'_>, actor: &Actor, id: Option<&OrgId>) -> Outcome<(Organization, Member)> {
-    let member = members::acting(tx, actor, id)?;
-    Ok((tx.get(&member.organization_id)?.ok_or(Code::OrganizationNotFound)?, member))
-}
-
-/// Makes an organization the session's, and the one that the next sign-in starts in.
-pub(super) fn enter(tx: &mut Tx<'_>, actor: &mut Actor, id: Option<&OrgId>) -> anyhow::Result<()> {
-    actor.session.organization = id.cloned();
-    actor.user.last_organization = id.cloned().or(actor.user.last_organization.take());
-    tx.put(&actor.session)?;
-    tx.put(&actor.user)
 }
 
 fn managed(

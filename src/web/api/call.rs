@@ -1,25 +1,20 @@
-//! One call to the account API: its admission, its input and its cookies.
+//! One call to the account API: its admission and its cookies.
 
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use bytes::Bytes;
+use http::HeaderValue;
 use http::header::USER_AGENT;
-use http::{HeaderValue, Method};
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde::Serialize;
 
-use super::endpoint::{Access, Endpoint, Input};
 use crate::account::sessions::{self, Issued};
-use crate::account::{Actor, Client, Context, passwords, users};
+use crate::account::{Actor, Client, Context, users};
 use crate::audit::Event;
 use crate::gate::{Credential, Profile, check_two_factor, may_defer_two_factor};
 use crate::gateway::Gateway;
-use crate::model::{Code, DAY, Failure, Outcome, Refusal, Secret};
+use crate::model::{Code, DAY, Failure, Outcome, Refusal};
 use crate::policy::cookies::{self, Cookie};
 use crate::policy::rate::Quota;
-use crate::policy::routes::Protocol;
-use crate::policy::wallet_body;
 use crate::policy::wallet_claim::Claim;
 use crate::web::Request;
 
@@ -31,12 +26,24 @@ pub(super) struct Call<'a> {
     /// Replaces the JSON answer, for links that people open.
     pub redirect: Option<String>,
     pub quota: Option<Quota>,
-    endpoint: &'a Endpoint,
     actor: Option<Actor>,
 }
 
+/// Each level asks for all that the ones before it do. An API key reaches only the first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Access {
+    Anyone,
+    /// A session, even one that has yet to enrol in required 2FA.
+    Session,
+    /// An enrolled session, or one that split onboarding excuses.
+    Onboarding,
+    Enrolled,
+    Admin,
+}
+
 impl<'a> Call<'a> {
-    pub fn new(gateway: &'a Gateway, request: &'a Request<'a>, endpoint: &'a Endpoint) -> Self {
+    pub fn new(gateway: &'a Gateway, request: &'a Request<'a>, name: &'static str) -> Self {
         let user_agent = request.headers.get(USER_AGENT).and_then(|agent| agent.to_str().ok()).unwrap_or_default();
         let client = Client {
             address: request.client,
@@ -47,31 +54,11 @@ impl<'a> Call<'a> {
             request_id: Some(request.id.to_owned()),
             client: Some(request.client),
             route: Some("/api/auth/**".to_owned()),
-            ..Event::new(endpoint.path, request.now)
+            ..Event::new(name, request.now)
         };
         let (accounts, config, now) = (&gateway.accounts, request.config, request.now);
         let context = Context { accounts, config, now, client, claim: Claim::default(), event: RefCell::new(event) };
-        Self { gateway, request, context, cookies: Vec::new(), redirect: None, quota: None, endpoint, actor: None }
-    }
-
-    pub fn run(&mut self, body: &Bytes) -> Outcome<Value> {
-        let (endpoint, request) = (self.endpoint, self.request);
-        if endpoint.method == Method::POST {
-            // With or without a cookie, or another site could sign a visitor in to its own account.
-            request.config.server.origins.check(request.headers)?;
-        }
-        if endpoint.access > Access::Anyone {
-            self.admit(endpoint.access)?;
-        }
-        let input = if endpoint.method == Method::POST {
-            Input::Body(self.read_body(body)?)
-        } else {
-            Input::Query(request.query())
-        };
-        if endpoint.fresh {
-            self.check_fresh(&input)?;
-        }
-        (endpoint.handler)(self, input)
+        Self { gateway, request, context, cookies: Vec::new(), redirect: None, quota: None, actor: None }
     }
 
     /// Lets in a session that meets `access`.
@@ -152,43 +139,5 @@ impl<'a> Call<'a> {
     pub fn sign_in(&mut self, issued: Issued) -> Outcome<Actor> {
         self.end_present_session()?;
         Ok(self.hand_over(issued))
-    }
-
-    fn read_body(&mut self, body: &Bytes) -> Result<Value, Refusal> {
-        let mut value = json!({});
-        if !body.trim_ascii().is_empty() {
-            let scanned = wallet_body::scan(body, Protocol::Rest)?;
-            self.context.claim = scanned.claim;
-            value = serde_json::from_slice(
-                scanned.body.strip_prefix(wallet_body::BYTE_ORDER_MARK).unwrap_or(&scanned.body),
-            )
-            .map_err(|error| Code::InvalidJson.because(format!("The body is not valid JSON: {error}.")))?;
-        }
-        self.context.claim.add_headers(self.request.headers)?;
-        let fields = value.as_object().ok_or_else(|| Refusal::invalid("body", "must be a JSON object"))?;
-        match self.endpoint.forbidden.iter().find(|&&field| fields.contains_key(field)) {
-            Some(field) => {
-                Err(Code::FieldNotAllowed.because(format!("{field} cannot be set here.")).with("field", *field))
-            }
-            None => Ok(value),
-        }
-    }
-
-    /// The wallet calls take the password in place of a fresh session.
-    fn check_fresh(&self, input: &Input<'_>) -> Outcome<()> {
-        #[derive(Deserialize)]
-        struct Proof {
-            password: Option<Secret>,
-        }
-        let actor = self.actor()?;
-        let password = match input {
-            Input::Body(body) if self.endpoint.takes_password() => Input::Body(body.clone()).parse::<Proof>()?.password,
-            _ => None,
-        };
-        match password {
-            Some(password) => passwords::confirm(&self.context, actor, &password).map(drop),
-            None if self.request.config.session.is_fresh(&actor.session, self.request.now) => Ok(()),
-            None => Err(Code::SessionNotFresh.into()),
-        }
     }
 }

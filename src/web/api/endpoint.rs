@@ -1,13 +1,18 @@
 //! An endpoint: who may call it, and a typed handler from which its description is derived.
 
+use bytes::Bytes;
 use http::Method;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 
+pub use super::call::Access;
 use super::call::Call;
-use crate::model::{Outcome, Refusal};
+use crate::account::passwords;
+use crate::model::{Code, Outcome, Refusal, Secret};
+use crate::policy::routes::Protocol;
+use crate::policy::wallet_body;
 
 pub struct Endpoint {
     pub method: Method,
@@ -28,19 +33,6 @@ pub struct Endpoint {
     pub(super) handler: Handler,
     pub(super) input: fn(&mut SchemaGenerator) -> Schema,
     pub(super) output: fn(&mut SchemaGenerator) -> Schema,
-}
-
-/// Each level asks for all that the ones before it do. An API key reaches only the first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Access {
-    Anyone,
-    /// A session, even one that has yet to enrol in required 2FA.
-    Session,
-    /// An enrolled session, or one that split onboarding excuses.
-    Onboarding,
-    Enrolled,
-    Admin,
 }
 
 pub(super) enum Input<'a> {
@@ -129,6 +121,64 @@ impl Endpoint {
         match self.path.strip_suffix("{token}") {
             Some(folder) => path.strip_prefix(folder).is_some_and(|token| !token.contains('/')),
             None => path == self.path,
+        }
+    }
+
+    pub(super) fn run(&self, call: &mut Call<'_>, body: &Bytes) -> Outcome<Value> {
+        let request = call.request;
+        if self.method == Method::POST {
+            // With or without a cookie, or another site could sign a visitor in to its own account.
+            request.config.server.origins.check(request.headers)?;
+        }
+        if self.access > Access::Anyone {
+            call.admit(self.access)?;
+        }
+        let input = if self.method == Method::POST {
+            Input::Body(self.read_body(call, body)?)
+        } else {
+            Input::Query(request.query())
+        };
+        if self.fresh {
+            self.check_fresh(call, &input)?;
+        }
+        (self.handler)(call, input)
+    }
+
+    fn read_body(&self, call: &mut Call<'_>, body: &Bytes) -> Result<Value, Refusal> {
+        let mut value = json!({});
+        if !body.trim_ascii().is_empty() {
+            let scanned = wallet_body::scan(body, Protocol::Rest)?;
+            call.context.claim = scanned.claim;
+            value = serde_json::from_slice(
+                scanned.body.strip_prefix(wallet_body::BYTE_ORDER_MARK).unwrap_or(&scanned.body),
+            )
+            .map_err(|error| Code::InvalidJson.because(format!("The body is not valid JSON: {error}.")))?;
+        }
+        call.context.claim.add_headers(call.request.headers)?;
+        let fields = value.as_object().ok_or_else(|| Refusal::invalid("body", "must be a JSON object"))?;
+        match self.forbidden.iter().find(|&&field| fields.contains_key(field)) {
+            Some(field) => {
+                Err(Code::FieldNotAllowed.because(format!("{field} cannot be set here.")).with("field", *field))
+            }
+            None => Ok(value),
+        }
+    }
+
+    /// The wallet calls take the password in place of a fresh session.
+    fn check_fresh(&self, call: &Call<'_>, input: &Input<'_>) -> Outcome<()> {
+        #[derive(Deserialize)]
+        struct Proof {
+            password: Option<Secret>,
+        }
+        let actor = call.actor()?;
+        let password = match input {
+            Input::Body(body) if self.takes_password() => Input::Body(body.clone()).parse::<Proof>()?.password,
+            _ => None,
+        };
+        match password {
+            Some(password) => passwords::confirm(&call.context, actor, &password).map(drop),
+            None if call.request.config.session.is_fresh(&actor.session, call.request.now) => Ok(()),
+            None => Err(Code::SessionNotFresh.into()),
         }
     }
 }

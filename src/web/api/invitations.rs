@@ -3,9 +3,8 @@
 use super::call::Call;
 use super::endpoint::Access::Enrolled;
 use super::endpoint::{Endpoint, Nothing};
-use super::members::{self, OneRole};
-use super::organizations::Which;
 use super::views::{Member, wire};
+use super::which::{OneRole, Which, own};
 use crate::account::invitations::{self, Invitee, Shown};
 use crate::model::{self, Code, Email, InvitationStatus, OrgId, Outcome, Secret, Time, UserId};
 use crate::store::Tx;
@@ -90,7 +89,7 @@ fn invite(call: &mut Call<'_>, input: Invite) -> Outcome<Invitation> {
 }
 
 fn list(call: &mut Call<'_>, which: Which) -> Outcome<Vec<Invitation>> {
-    seen_by(call, &mut call.context.store().view(), &members::own(call, which.id(call)?.as_ref())?)
+    seen_by(call, &mut call.context.store().view(), &own(call, which.id(call)?.as_ref())?)
 }
 
 fn cancel(call: &mut Call<'_>, input: Named) -> Outcome<Invitation> {

@@ -6,10 +6,10 @@ use super::call::Call;
 use super::endpoint::Access::Enrolled;
 use super::endpoint::{Endpoint, Nothing};
 use super::listing::{Arrangement, page};
-use super::organizations::{Named, Which};
 use super::views::{Member, wire};
+use super::which::{Named, OneRole, Which, own};
 use crate::account::members;
-use crate::model::{self, Code, OrgId, Outcome, Permissions, Refusal, UserId};
+use crate::model::{Code, OrgId, Outcome, Permissions, Refusal, UserId};
 
 pub(super) fn endpoints() -> Vec<Endpoint> {
     vec![
@@ -37,13 +37,6 @@ pub(super) fn endpoints() -> Vec<Endpoint> {
 }
 
 wire! { Deserialize:
-    /// Better Auth's clients send a role as a string or a list. A member has one.
-    #[serde(untagged, expecting = "must be the name of one role")]
-    pub(super) enum OneRole {
-        Name(String),
-        List([String; 1]),
-    }
-
     struct List {
         organization_id: Option<OrgId>,
         organization_slug: Option<String>,
@@ -109,17 +102,6 @@ wire! { Serialize:
     struct Removed {
         member: Member,
     }
-}
-
-impl OneRole {
-    pub(super) fn name(&self) -> &str {
-        let (OneRole::Name(name) | OneRole::List([name])) = self;
-        name.trim()
-    }
-}
-
-pub(super) fn own(call: &Call<'_>, named: Option<&OrgId>) -> Outcome<model::Member> {
-    members::acting(&mut call.context.store().view(), call.actor()?, named)
 }
 
 fn list(call: &mut Call<'_>, input: List) -> Outcome<Members> {

@@ -15,6 +15,7 @@ mod sessions;
 mod two_factor;
 mod views;
 mod wallet;
+mod which;
 
 use std::sync::LazyLock;
 
@@ -67,8 +68,8 @@ pub fn handle(gateway: &Gateway, request: &Request<'_>, body: &Bytes) -> (Reply,
         }
     };
 
-    let mut call = Call::new(gateway, request, endpoint);
-    let result = call.run(body).map_err(Failure::into_refusal);
+    let mut call = Call::new(gateway, request, endpoint.path);
+    let result = endpoint.run(&mut call, body).map_err(Failure::into_refusal);
     let code = result.as_ref().err().map(|refusal| refusal.code);
     record(gateway, &call, endpoint, code);
     let mut reply = match (result, call.redirect.take()) {

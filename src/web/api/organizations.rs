@@ -7,6 +7,7 @@ use super::endpoint::Access::{Enrolled, Onboarding};
 use super::endpoint::{Endpoint, Nothing, nullable};
 use super::invitations::{self, Invitation};
 use super::views::{Member, Organization, SUCCESS, Success, wire};
+use super::which::{Named, Which};
 use crate::account::members;
 use crate::account::organizations::{self, Details};
 use crate::model::{OrgId, Outcome};
@@ -39,12 +40,6 @@ wire! { Deserialize:
         keep_current_active_organization: Option<bool>,
     }
 
-    /// Without either, the active organization.
-    pub(super) struct Which {
-        organization_id: Option<OrgId>,
-        organization_slug: Option<String>,
-    }
-
     struct SetActive {
         /// Null leaves every organization.
         #[serde(default, deserialize_with = "nullable")]
@@ -63,10 +58,6 @@ wire! { Deserialize:
         logo: Option<String>,
         metadata: Option<Value>,
     }
-
-    pub(super) struct Named {
-        pub organization_id: OrgId,
-    }
 }
 
 wire! { Serialize:
@@ -76,19 +67,6 @@ wire! { Serialize:
         members: Vec<Member>,
         /// Only those whose role the caller could grant.
         invitations: Vec<Invitation>,
-    }
-}
-
-impl Which {
-    pub(super) fn new(organization_id: Option<OrgId>, organization_slug: Option<String>) -> Self {
-        Self { organization_id, organization_slug }
-    }
-
-    pub(super) fn id(self, call: &Call<'_>) -> Outcome<Option<OrgId>> {
-        match (self.organization_id, self.organization_slug) {
-            (None, Some(slug)) => organizations::id_of_slug(&call.context, &slug).map(Some),
-            (id, _) => Ok(id),
-        }
     }
 }
 

@@ -2,13 +2,13 @@
 
 use askama::Template;
 use base64::prelude::{BASE64_STANDARD, Engine};
-use http::Method;
+use http::{Method, StatusCode};
 
 use super::assets;
 use super::frame::{self, Frame};
 use crate::credential::sha256;
 use crate::model::{Code, Refusal};
-use crate::web::{Reply, Request, refusal};
+use crate::web::{Reply, Request};
 
 #[derive(Template)]
 #[template(path = "error.html")]
@@ -32,14 +32,14 @@ pub fn render(request: &Request<'_>, refusal: &Refusal) -> anyhow::Result<Reply>
         frame: Frame::new(pages, title(status)),
         styles: &styles,
         refusal,
-        wait: refusal.retry_after.map(|wait| in_words(refusal::whole_seconds(wait))),
+        wait: refusal.retry_after.map(|wait| in_words(wait.as_secs_f64().ceil() as u64)),
         request_id: request.id,
         home: request.config.public_url(),
         served: pages.serve && refusal.code != Code::UnknownHost,
         may_retry: request.method == Method::GET && (status == 429 || status >= 500),
     };
     let source = format!("'sha256-{}'", BASE64_STANDARD.encode(sha256(styles.as_bytes())));
-    frame::document(refusal::status(refusal.code), &page, &source)
+    frame::document(StatusCode::from_u16(status)?, &page, &source)
 }
 
 fn title(status: u16) -> &'static str {

@@ -1,0 +1,27 @@
+//! What the account code keeps between calls.
+
+use std::sync::Arc;
+
+use super::hashing::Hashing;
+use super::outbox::Outbox;
+use super::strangers::Strangers;
+use crate::config::Config;
+use crate::services::Services;
+
+pub struct Accounts {
+    pub services: Arc<Services>,
+    pub outbox: Outbox,
+    pub(super) hashing: Hashing,
+    pub(super) strangers: Strangers,
+}
+
+impl Accounts {
+    pub fn new(services: Arc<Services>, config: &Config) -> anyhow::Result<Self> {
+        Ok(Self {
+            outbox: Outbox::start(services.metrics.mails.clone())?,
+            hashing: Hashing::start(config.server.threads.div_ceil(2).min(8))?,
+            strangers: Strangers::default(),
+            services,
+        })
+    }
+}
