@@ -11,8 +11,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use dalp_gateway::config::Config;
-use dalp_gateway::gate::{Admission, Findings, Request};
+use dalp_gateway::gate::Admission;
 use dalp_gateway::gateway::Gateway;
+use dalp_gateway::identity::{Findings, Request};
 use dalp_gateway::model::Clock;
 use dalp_gateway::policy::routes::Destination;
 use divan::Bencher;

@@ -7,12 +7,14 @@ use anyhow::Result;
 use crate::account::Accounts;
 use crate::config::Config;
 use crate::gate::Gate;
+use crate::identity::Identities;
 use crate::model::Clock;
 use crate::services::Services;
 
 pub struct Gateway {
     pub services: Arc<Services>,
-    pub gate: Arc<Gate>,
+    pub identities: Arc<Identities>,
+    pub gate: Gate,
     pub accounts: Accounts,
 }
 
@@ -21,8 +23,10 @@ impl Gateway {
         // Fails only if it was done before.
         drop(crate::config::tls::provider().install_default());
         let services = Arc::new(Services::open(config, clock)?);
+        let identities = Arc::new(Identities::new(Arc::clone(&services), config));
         Ok(Self {
-            gate: Arc::new(Gate::new(Arc::clone(&services), config)),
+            gate: Gate::new(Arc::clone(&services), Arc::clone(&identities)),
+            identities,
             accounts: Accounts::new(Arc::clone(&services), config)?,
             services,
         })

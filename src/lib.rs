@@ -16,10 +16,13 @@ pub mod gateway;
 pub mod account;
 pub mod gate;
 
+pub mod identity;
+
 pub mod services;
 
 pub mod audit;
 pub mod metrics;
+pub mod outbound;
 pub mod store;
 
 pub mod config;

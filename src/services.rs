@@ -1,4 +1,5 @@
-//! What the gate and the account code both stand on.
+//! What identity, the gate and the account code all stand on: the store, its keys, the audit trail,
+//! metrics and the clock.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -11,7 +12,7 @@ use crate::audit::AuditLog;
 use crate::config::Config;
 use crate::credential::keyring::Keyring;
 use crate::metrics::Metrics;
-use crate::model::Clock;
+use crate::model::{Clock, Outcome};
 use crate::store::Store;
 
 /// For a turn, so that a stalled store does not collect waiting threads without end.
@@ -46,6 +47,15 @@ impl Services {
         let keys = Arc::new(keys);
         let audit = AuditLog::open(&config.audit, Arc::clone(&keys), clock.clone(), metrics.audit_errors.clone())?;
         Ok(Self { store, keys, audit, metrics, clock, turns: Turns::default() })
+    }
+
+    /// Runs store work off the proxy's threads. It runs to its end even if nobody waits for it.
+    pub async fn blocking<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Services) -> Outcome<T> + Send + 'static,
+    ) -> Outcome<T> {
+        let services = Arc::clone(self);
+        tokio::task::spawn_blocking(move || work(&services)).await.map_err(anyhow::Error::from)?
     }
 }
 

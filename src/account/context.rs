@@ -9,7 +9,7 @@ use super::Accounts;
 use crate::audit::Event;
 use crate::config::Config;
 use crate::credential::keyring::Keyring;
-use crate::gate::wallet::{self, Verified};
+use crate::identity::wallet::{self, Verified};
 use crate::model::{Code, Failure, OrgId, Outcome, Session, Time, User};
 use crate::policy::wallet_claim::Claim;
 use crate::store::records::SESSION_BY_SECRET;

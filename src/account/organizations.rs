@@ -6,7 +6,6 @@ use super::memberships::enter;
 pub use super::memberships::joined;
 use super::{Actor, Context, fields, members};
 use crate::credential::random;
-use crate::gate::may_create_organization;
 use crate::model::{Code, Deployment, Member, OrgId, Organization, Outcome, Refusal, Time, User};
 use crate::store::Tx;
 use crate::store::records::{
@@ -29,7 +28,7 @@ pub fn create(
     activate: bool,
 ) -> Outcome<(Organization, Member)> {
     context.change(actor, |tx, mut actor| {
-        if !may_create_organization(actor.user.is_admin(), context.config) {
+        if !context.config.accounts.lets_create_organization(actor.user.is_admin()) {
             return Err(Code::Forbidden
                 .because("Only platform administrators create organizations. Ask for an invitation.")
                 .into());
@@ -55,7 +54,7 @@ pub fn found(
     let mut organization = blank(context.now);
     save(tx, &mut organization, details)?;
     if tx.get::<Deployment>(ONLY)?.is_none() {
-        let founder = may_create_organization(owner.is_admin(), context.config).then(|| owner.id.clone());
+        let founder = context.config.accounts.lets_create_organization(owner.is_admin()).then(|| owner.id.clone());
         tx.put(&Deployment { founder, started_at: context.now })?;
     }
     context.note_organization(&organization.id);

@@ -1,5 +1,7 @@
 //! `dalp-gateway explain`.
 
+use std::sync::Arc;
+
 use clap::Args;
 use http::{Method, Uri};
 use serde::{Deserialize, Serialize};
@@ -7,7 +9,7 @@ use serde_json::json;
 
 use super::{Operator, Report};
 use crate::account::sessions;
-use crate::gate::Subject;
+use crate::identity::{Caller, Presented};
 use crate::model::{Code, Outcome, Refusal};
 use crate::policy::routes::Destination;
 
@@ -34,7 +36,7 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
     let uri = request.path.parse().ok().filter(|uri: &Uri| uri.path().starts_with('/'));
     let uri =
         uri.ok_or_else(|| Refusal::invalid("PATH", "must be a URL or start with a slash; percent-encode spaces"))?;
-    let subject = subject(operator, request)?;
+    let caller = suppose(operator, request)?;
     let is_served =
         |host: &str| config.server.hosts.iter().any(|ours| ours.eq_ignore_ascii_case(host.trim_end_matches('.')));
     let found = match uri.host() {
@@ -57,7 +59,7 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
     };
     let route = &config.routes.all()[index];
     let upstream = &config.upstreams[route.upstream].name;
-    let verdicts = operator.gateway.gate.explain(config, route, &method, subject)?;
+    let verdicts = operator.gateway.gate.explain(config, route, &method, caller)?;
     let refusal = verdicts.iter().map(|each| each.verdict).find(|verdict| verdict.starts_with(char::is_uppercase));
     let (result, conclusion) = match refusal {
         Some(code) => (code, format!("Refused with {code}.")),
@@ -93,16 +95,18 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
     ))
 }
 
-fn subject(operator: &Operator<'_>, request: &Explain) -> Outcome<Subject> {
+/// The inner outcome is check 1's. The outer one fails for a user or key that cannot be found.
+fn suppose(operator: &Operator<'_>, request: &Explain) -> Outcome<Outcome<Arc<Caller>>> {
+    let stored = &operator.gateway.identities.stored;
     let mut tx = operator.context.store().view();
     if let Some(key) = &request.key {
-        return operator.key(&mut tx, key).map(Subject::Key);
+        return Ok(stored.suppose(Presented::Key { key: operator.key(&mut tx, key)?, retires_at: None }));
     }
-    let Some(user) = &request.user else { return Ok(Subject::Anonymous) };
+    let Some(user) = &request.user else { return Ok(Err(Code::Unauthorized.into())) };
     let user = operator.user(&mut tx, user)?;
     let mut session = sessions::draft(&operator.context, &mut tx, user, true)?.session;
     if let Some(name) = &request.org {
         session.organization = Some(operator.organization(&mut tx, name)?.id);
     }
-    Ok(Subject::Session(session))
+    Ok(stored.suppose(Presented::Session(session)))
 }

@@ -119,7 +119,7 @@ pub(super) fn run(operator: &Operator<'_>, command: KeyCommand) -> Outcome<Repor
 
 /// When a key was last used, or else made.
 pub(super) fn last_active(operator: &Operator<'_>, key: &ApiKey) -> anyhow::Result<Time> {
-    Ok(operator.gateway.gate.key_use(&key.id)?.map_or(key.created_at, |used| used.last_request))
+    Ok(operator.gateway.identities.usage.total(&key.id)?.map_or(key.created_at, |used| used.last_request))
 }
 
 fn list(
@@ -179,7 +179,7 @@ fn with_secret(operator: &Operator<'_>, key: &ApiKey, secret: &Secret) -> Outcom
 }
 
 fn row(operator: &Operator<'_>, key: &ApiKey) -> Outcome<Value> {
-    let (mut tx, used) = (operator.context.store().view(), operator.gateway.gate.key_use(&key.id)?);
+    let (mut tx, used) = (operator.context.store().view(), operator.gateway.identities.usage.total(&key.id)?);
     Ok(json!({
         "id": key.id,
         "start": key.start,

@@ -13,7 +13,7 @@ use crate::audit::Event;
 use crate::config::Config;
 use crate::credential::keyring::Keyring;
 use crate::credential::{token, totp};
-use crate::gate::Saving;
+use crate::identity::Saving;
 use crate::model::{
     ApiKey, Clock, Invitation, KeyUse, MINUTE, Outcome, Session, SigningKeys, Ticket, Time, TrustedDevice, TwoFactor,
     User, Wallet,
@@ -70,7 +70,7 @@ pub(super) fn rotate(operator: &Operator<'_>, command: &RotateCommand) -> Outcom
 pub(super) fn backup(operator: &mut Operator<'_>) -> Outcome<Report> {
     let context = &operator.context;
     let mut copy = || -> Result<_> {
-        operator.gateway.gate.tidy(context.config, Saving::All)?;
+        operator.gateway.identities.tidy(context.config, Saving::All)?;
         let mut spool =
             tempfile::tempfile_in(&context.config.store.path).context("making room for the backup in store.path")?;
         let mut writer = BufWriter::new(&spool);

@@ -1,16 +1,14 @@
 //! From a file's bytes to a config. `run`, `check` and a reload all come through here.
 
-use std::fs::File;
-use std::io::{self, Read};
 use std::path::Path;
 
 use toml::de::DeTable;
 
-use super::reader::{Complaint, Reader, Table};
-use super::{Config, Problem, Problems, Severity, Source, routes, sections, upstreams};
+use super::problem::{Complaint, Problem, Problems, Severity};
+use super::reader::{Reader, Source, Table};
+use super::text::{decode, read_small};
+use super::{Config, accounts, limits, logs, mail, pages, roles, routes, server, store, upstreams};
 use crate::credential::sha256;
-
-const LARGEST_FILE: u64 = 4 << 20;
 
 impl Config {
     pub fn load(file: &Path) -> Result<Config, Problems> {
@@ -26,35 +24,6 @@ impl Config {
     pub fn parse_for_administration(file: &Path, bytes: &[u8]) -> Result<Config, Problems> {
         parse(file, bytes, Severity::Warning)
     }
-}
-
-pub(super) fn read_small(path: &Path) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    if File::open(path)?.take(LARGEST_FILE + 1).read_to_end(&mut bytes)? as u64 > LARGEST_FILE {
-        return Err(io::Error::other("it is larger than 4 MiB"));
-    }
-    Ok(bytes)
-}
-
-/// Text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. A legacy code page
-/// cannot be told from another, so it is named with its line rather than guessed at.
-pub(super) fn decode(bytes: &[u8]) -> Result<String, (usize, Complaint)> {
-    let complaint = |line, fault: &str| (line, (fault.to_owned(), "save the file as UTF-8".to_owned()));
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let (pairs, rest) = bytes.as_chunks::<2>();
-        let text = String::from_utf16(&pairs.iter().map(|&pair| unit(pair)).collect::<Vec<_>>()).ok();
-        text.filter(|_| rest.is_empty()).ok_or_else(|| complaint(1, "is damaged UTF-16"))
-    };
-    let text = match bytes {
-        [0xFF, 0xFE, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => return Err(complaint(1, "is UTF-32, or not text")),
-        [0xFF, 0xFE, ..] | [_, 0, ..] => utf16(u16::from_le_bytes)?,
-        [0xFE, 0xFF, ..] | [0, _, ..] => utf16(u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
-            let line = 1 + bytes[..error.utf8_error().valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
-            complaint(line, "is not UTF-8; it looks like a legacy code page such as Windows-1252")
-        })?,
-    };
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 fn load(file: &Path, unreadable: Severity) -> Result<Config, Problems> {
@@ -99,9 +68,9 @@ fn parse(file: &Path, bytes: &[u8], unreadable: Severity) -> Result<Config, Prob
 }
 
 fn read(root: &Table<'_>, file: &Path) -> Config {
-    let server = sections::server(&root.table("server"));
+    let server = server::read(&root.table("server"));
     let pages_table = root.table("pages");
-    let pages = sections::pages(&pages_table, &server.origins);
+    let pages = pages::read(&pages_table, &server.origins);
     let upstreams = upstreams::read(root);
     let routes = routes::read(root, &upstreams, pages.serve);
     routes::check_pages(&pages_table, &pages, &routes);
@@ -109,18 +78,18 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
         file: file.to_owned(),
         sources: Vec::new(),
         warnings: Problems::default(),
-        tls: sections::tls(root, &server),
-        limits: sections::limits(&root.table("limits")),
-        store: sections::store(&root.table("store")),
-        metrics_listen: sections::metrics(&root.table("metrics")),
-        audit: sections::audit(&root.table("audit")),
-        access_log: sections::access_log(&root.table("access_log")),
-        accounts: sections::accounts(&root.table("accounts")),
-        session: sections::session(&root.table("session")),
-        two_factor: sections::two_factor(&root.table("two_factor")),
-        api_keys: sections::api_keys(&root.table("api_keys")),
-        roles: sections::roles(&root.table("roles"), &routes),
-        mail: sections::mail(&root.table("mail")),
+        tls: server::tls(root, &server),
+        limits: limits::read(&root.table("limits")),
+        store: store::read(&root.table("store")),
+        metrics_listen: logs::metrics(&root.table("metrics")),
+        audit: logs::audit(&root.table("audit")),
+        access_log: logs::access_log(&root.table("access_log")),
+        accounts: accounts::read(&root.table("accounts")),
+        session: accounts::session(&root.table("session")),
+        two_factor: accounts::two_factor(&root.table("two_factor")),
+        api_keys: accounts::api_keys(&root.table("api_keys")),
+        roles: roles::read(&root.table("roles"), &routes),
+        mail: mail::read(&root.table("mail")),
         server,
         pages,
         upstreams,

@@ -26,6 +26,9 @@ pub enum Severity {
     Warning,
 }
 
+/// A value's fault, then what to do about it.
+pub(super) type Complaint = (String, String);
+
 /// The known name that `typed` is most likely a slip for, or else all of them.
 pub(super) fn suggest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<_> = known.into_iter().collect();

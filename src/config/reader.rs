@@ -9,13 +9,18 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 
-use super::Source;
-use super::problem::{Problem, Severity, suggest};
+use super::problem::{Complaint, Problem, Severity, suggest};
+use super::text::{decode, read_small};
 use crate::credential::sha256;
 use crate::model::Secret;
 
-/// A value's fault, then what to do about it.
-pub(super) type Complaint = (String, String);
+/// A file that the config was read from.
+#[derive(Debug)]
+pub struct Source {
+    pub path: PathBuf,
+    pub holds_secret: bool,
+    pub sha256: [u8; 32],
+}
 
 pub(super) struct Reader {
     line_starts: Vec<usize>,
@@ -161,7 +166,7 @@ impl<'a> Table<'a> {
     /// The contents of the file that `key` names, made into a value.
     pub fn file<T>(&self, key: &'a str, secret: bool, convert: impl Fn(&[u8]) -> Result<T, Complaint>) -> Option<T> {
         let path = self.reader.folder.join(self.get::<String>(key)?);
-        let bytes = super::load::read_small(&path).map_err(|error| {
+        let bytes = read_small(&path).map_err(|error| {
             let advice = "paths are relative to the config file; `dalp-gateway init` makes a local certificate";
             let advice = if self.name == "tls" { advice } else { "paths are relative to the config file" };
             (format!("cannot be read: {error}"), advice.to_owned())
@@ -183,7 +188,7 @@ impl<'a> Table<'a> {
         let source = self.table(key);
         match (source.has("file"), source.has("env")) {
             (true, false) => source.file("file", true, |bytes| {
-                let text = super::load::decode(bytes).map_err(|(_, complaint)| complaint)?;
+                let text = decode(bytes).map_err(|(_, complaint)| complaint)?;
                 Ok(text.trim_end_matches(['\r', '\n']).into())
             }),
             (false, true) => {

@@ -2,10 +2,11 @@
 
 use http::Method;
 
-use super::problem::suggest;
-use super::reader::{Complaint, Table};
+use super::pages::Pages;
+use super::problem::{Complaint, Severity, suggest};
+use super::reader::Table;
+use super::upstreams::Upstream;
 use super::values::{self, complain};
-use super::{Pages, Severity, Upstream};
 use crate::model::Action;
 use crate::policy::routes::{Access, Destination, Pattern, Route, Routes};
 

@@ -7,8 +7,9 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::sign::CertifiedKey;
 
-use super::load::decode;
-use super::reader::{Complaint, Table};
+use super::problem::Complaint;
+use super::reader::Table;
+use super::text::decode;
 use super::values::complain;
 use crate::model::Time;
 

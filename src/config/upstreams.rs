@@ -3,12 +3,59 @@
 use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
+use rustls::pki_types::CertificateDer;
 
-use super::reader::{Complaint, Table};
+use super::problem::Complaint;
+use super::reader::Table;
 use super::tls::{Identity, certificates};
 use super::values::{self, complain, duration};
-use super::{Address, Upstream};
 use crate::model::{HOUR, MINUTE};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Upstream {
+    pub name: String,
+    pub addresses: Vec<Address>,
+    pub signing: bool,
+    pub forward_wallet_code: bool,
+    pub strip_prefix: Option<String>,
+    /// Replaces the client's `Host`.
+    pub host: Option<HeaderValue>,
+    pub headers: Vec<(HeaderName, HeaderValue)>,
+    pub http2: bool,
+    pub connect_timeout: Duration,
+    pub timeout: Duration,
+    pub stream_idle_timeout: Duration,
+    pub health_path: Option<String>,
+    pub health_interval: Duration,
+    /// Empty means the system's roots.
+    pub ca: Vec<CertificateDer<'static>>,
+    pub tls_name: Option<String>,
+    pub client: Option<Identity>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Address {
+    pub tls: bool,
+    /// A name or an IP address, without brackets.
+    pub host: String,
+    pub port: u16,
+}
+
+impl Upstream {
+    /// Whether both reach one service, as far as that shows without resolving a name.
+    pub fn shares_address(&self, other: &Upstream) -> bool {
+        let is_local = |address: &Address| ["localhost", "127.0.0.1", "::1", "0.0.0.0"].contains(&&*address.host);
+        let same = |a: &Address, b: &Address| a.port == b.port && (a.host == b.host || (is_local(a) && is_local(b)));
+        self.addresses.iter().any(|ours| other.addresses.iter().any(|theirs| same(ours, theirs)))
+    }
+}
+
+impl std::fmt::Display for Address {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { host, port, .. } = self;
+        if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
+    }
+}
 
 pub(super) fn read(root: &Table<'_>) -> Vec<Upstream> {
     let table = root.table("upstreams");

@@ -6,7 +6,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use url::Url;
 
-use super::reader::Complaint;
+use super::problem::Complaint;
 use crate::model::DAY;
 
 pub(super) fn complain<T>(fault: impl Into<String>, suggestion: impl Into<String>) -> Result<T, Complaint> {

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use http::{HeaderMap, HeaderName, Method};
 
-use super::Caller;
 use crate::config::Config;
-use crate::model::{Action, Code, DAY, Permissions, Refusal, Time};
+use crate::identity::Caller;
+use crate::model::{Action, Code, Permissions, Refusal, Time};
 use crate::policy::routes::{Access, Route};
 
 static ORGANIZATION_HEADER: HeaderName = HeaderName::from_static("x-organization-id");
@@ -34,12 +34,12 @@ impl Authorized {
         let onboarding = route.access == Access::Onboarding;
 
         reached(Check::TwoFactor);
-        if !(onboarding && may_defer_two_factor(&caller, config, now)) {
+        if !(onboarding && caller.may_defer_two_factor(config, now)) {
             check_two_factor(&caller, config)?;
         }
         if onboarding {
             reached(Check::Permission);
-            if caller.key().is_some() || !may_create_organization(caller.is_admin, config) {
+            if caller.key().is_some() || !caller.may_create_organization(config) {
                 return Err(
                     Code::Forbidden.because("Only a signed-in person who may create an organization can do this.")
                 );
@@ -48,7 +48,7 @@ impl Authorized {
         }
 
         reached(Check::Organization);
-        let role = caller.passport.role().ok_or(Code::NoActiveOrganization)?;
+        let role = caller.introduction.role().ok_or(Code::NoActiveOrganization)?;
 
         reached(Check::Permission);
         check_permission(&caller, role, config, route.namespace.as_deref(), route.action(method))?;
@@ -65,7 +65,7 @@ impl Authorized {
         now: Time,
     ) -> Result<Self, Refusal> {
         caller.check_live(config, now)?;
-        let (is, was) = (&caller.passport, &first.passport);
+        let (is, was) = (&caller.introduction, &first.introduction);
         if (is.organization(), is.role()) != (was.organization(), was.role()) {
             return Err(
                 Code::Forbidden.because("Your organization or role changed during this request. Send it again.")
@@ -76,7 +76,7 @@ impl Authorized {
 
     /// A backend may act on this header, so it must not name another tenant.
     pub(super) fn check_named_organization(&self, headers: &HeaderMap) -> Result<(), Refusal> {
-        let acting_in = || self.0.passport.organization().map(str::as_bytes);
+        let acting_in = || self.0.introduction.organization().map(str::as_bytes);
         if headers.get_all(&ORGANIZATION_HEADER).iter().all(|named| Some(named.as_bytes()) == acting_in()) {
             Ok(())
         } else {
@@ -94,23 +94,6 @@ pub fn check_two_factor(caller: &Caller, config: &Config) -> Result<(), Refusal>
         return Err(Code::TwoFactorSetupRequired.into());
     }
     Ok(())
-}
-
-/// Split onboarding: whoever is about to create the first organization, or did so within a day
-/// and has not finished the deployment.
-pub fn may_defer_two_factor(caller: &Caller, config: &Config, now: Time) -> bool {
-    config.two_factor.split_onboarding
-        && match &caller.deployment {
-            None => may_create_organization(caller.is_admin, config),
-            Some(first) => {
-                first.founder.as_ref().is_some_and(|founder| founder.as_str() == caller.passport.user())
-                    && now.within(DAY, first.started_at)
-            }
-        }
-}
-
-pub fn may_create_organization(is_admin: bool, config: &Config) -> bool {
-    is_admin || config.accounts.open_sign_up
 }
 
 fn check_permission(

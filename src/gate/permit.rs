@@ -5,8 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue};
 
-use super::{Authorized, Caller, Request};
+use super::checks::Authorized;
 use crate::audit::Event;
+use crate::identity::{Caller, Request};
 
 static TOKEN_HEADER: HeaderName = HeaderName::from_static("x-gateway-token");
 
@@ -33,7 +34,7 @@ impl Permit {
 
     pub fn identity_headers(&self, mut add: impl FnMut(&HeaderName, &HeaderValue)) {
         let Some((authorized, token)) = &self.identity else { return };
-        authorized.caller().passport.headers(&mut add);
+        authorized.caller().introduction.headers(&mut add);
         add(&TOKEN_HEADER, token);
     }
 
@@ -42,7 +43,8 @@ impl Permit {
     }
 
     pub(super) fn ordinary(authorized: Authorized, request: &Request<'_>) -> anyhow::Result<Self> {
-        let token = authorized.caller().passport.shared_token(request.config, request.route().upstream, request.now)?;
+        let token =
+            authorized.caller().introduction.shared_token(request.config, request.route().upstream, request.now)?;
         Ok(Self { identity: Some((authorized, token)), approved: None })
     }
 

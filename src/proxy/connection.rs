@@ -5,7 +5,6 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use http::HeaderValue;
 use pingora::listeners::tls::Acceptor;
 use pingora::protocols::http::ServerSession;
 use pingora::protocols::http::v2::server::{self as h2, H2Accept};
@@ -16,6 +15,7 @@ use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::{Interval, MissedTickBehavior};
 
+use super::peer::Peer;
 use super::socket::Socket;
 use super::wire::{Meter, Wire};
 use super::{Proxy, exchange};
@@ -27,15 +27,6 @@ const MOST_MALFORMED_STREAMS: usize = 32;
 /// Twice the streams that a client may have open. Resetting one frees its place at once, but the
 /// work that it began goes on.
 const MOST_STREAM_TASKS: usize = 200;
-
-/// The other end of a connection.
-#[derive(Clone)]
-pub(super) struct Peer {
-    pub address: IpAddr,
-    /// The address, ready for `X-Forwarded-For`.
-    pub header: HeaderValue,
-    pub worker: usize,
-}
 
 impl Proxy {
     /// Serves a connection until it ends. Must run on the thread of `worker`.

@@ -18,6 +18,8 @@ mod exchange;
 mod head;
 mod headers;
 mod names;
+mod peer;
+mod progress;
 mod relay;
 mod socket;
 mod upstream;

@@ -9,8 +9,8 @@ use tokio::io::AsyncWriteExt;
 
 use super::body;
 use super::headers::{self, Additions, Forwarding, Framing};
+use super::progress::{Progress, Stop, Waiting};
 use super::upstream::{Connection, Fault, Upstream};
-use super::watchdog::{Progress, Waiting};
 use crate::config::Config;
 use crate::model::{Code, Refusal};
 
@@ -23,18 +23,6 @@ pub(super) struct Relay<'a> {
     pub harmless: bool,
     pub additions: Additions<'a>,
     pub progress: &'a Progress,
-}
-
-/// Why a relay ended early.
-#[derive(Debug)]
-pub(super) enum Stop {
-    Upstream(Fault, Option<Box<pingora::Error>>),
-    ClientGone,
-    ClientSlow,
-    BodyBroken,
-    BodyTooLarge,
-    Revoked,
-    Draining,
 }
 
 enum Piece {

@@ -9,8 +9,8 @@ use tokio::time::sleep;
 use super::reload::Reloader;
 use crate::account::sweep::{SWEEP_EVERY, Sweep};
 use crate::config::Config;
-use crate::gate::Saving;
 use crate::gateway::Gateway;
+use crate::identity::Saving;
 use crate::proxy::Proxy;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -27,7 +27,7 @@ pub(super) fn start(proxy: &Arc<Proxy>, reloader: Arc<Reloader>) {
         Ok(())
     });
     every(proxy, SAVE_EVERY, "saving key use", |gateway, config| {
-        gateway.gate.tidy(config, Saving::Turn(KEYS_PER_SAVE))
+        gateway.identities.tidy(config, Saving::Turn(KEYS_PER_SAVE))
     });
     tokio::spawn(keep_sweeping(Arc::clone(proxy)));
     tokio::spawn(maintain_upstreams(Arc::clone(proxy)));

@@ -22,8 +22,8 @@ use self::control::Ownership;
 use self::reload::Reloader;
 use self::workers::Workers;
 use crate::config::Config;
-use crate::gate::Saving;
 use crate::gateway::Gateway;
+use crate::identity::Saving;
 use crate::model::Clock;
 use crate::proxy::Proxy;
 
@@ -63,7 +63,7 @@ impl Server {
             .transpose()?;
 
         let gateway = Arc::new(Gateway::open(&config, clock)?);
-        gateway.gate.signer()?;
+        gateway.identities.signer.get()?;
         let proxy = Arc::new(Proxy::new(gateway, Arc::clone(&config))?);
         let certificate = config.tls.as_ref().map(tls::Certificate::new);
         let acceptor = certificate.as_ref().map(tls::acceptor).transpose()?;
@@ -159,7 +159,7 @@ impl Server {
         if proxy.is_busy() {
             tracing::warn!("stopping with requests unfinished");
         }
-        if let Err(error) = proxy.gateway.gate.tidy(&config, Saving::All) {
+        if let Err(error) = proxy.gateway.identities.tidy(&config, Saving::All) {
             tracing::error!("saving key use: {error:#}");
         }
         proxy.gateway.accounts.outbox.flush();

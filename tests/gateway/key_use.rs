@@ -1,6 +1,6 @@
 //! Each key's use is counted in memory, and saved for a few keys at a time.
 
-use dalp_gateway::gate::Saving;
+use dalp_gateway::identity::Saving;
 use dalp_gateway::model::{KeyUse, MINUTE};
 use serde_json::{Value, json};
 
@@ -14,7 +14,7 @@ async fn used_key(site: &Site, owner: &Person) -> (String, Client) {
 }
 
 fn save(site: &Site, saving: Saving) {
-    site.server().gateway().gate.tidy(&site.server().config(), saving).unwrap();
+    site.server().gateway().identities.tidy(&site.server().config(), saving).unwrap();
 }
 
 fn saved(site: &Site, key: &str) -> u64 {

@@ -222,7 +222,7 @@ fn show_all(call: &Call<'_>, keys: Vec<ApiKey>, input: &List) -> Outcome<Keys> {
 }
 
 fn show(call: &Call<'_>, key: ApiKey) -> Outcome<Key> {
-    let (used, limit) = (call.gateway.gate.key_use(&key.id)?, call.request.config.api_keys.limit);
+    let (used, limit) = (call.gateway.identities.usage.total(&key.id)?, call.request.config.api_keys.limit);
     Ok(Key {
         id: key.id,
         name: key.name,

@@ -10,8 +10,9 @@ use serde::Serialize;
 use crate::account::sessions::{self, Issued};
 use crate::account::{Actor, Client, Context, users};
 use crate::audit::Event;
-use crate::gate::{Credential, Profile, check_two_factor, may_defer_two_factor};
+use crate::gate::check_two_factor;
 use crate::gateway::Gateway;
+use crate::identity::{CallerRecords, Credential};
 use crate::model::{Code, DAY, Failure, Outcome, Refusal};
 use crate::policy::cookies::{self, Cookie};
 use crate::policy::rate::Quota;
@@ -69,7 +70,7 @@ impl<'a> Call<'a> {
             .session()
             .ok_or(Code::Forbidden.because("An API key cannot manage accounts, factors or keys. Sign in."))?;
         if access > Access::Onboarding
-            || (access == Access::Onboarding && !may_defer_two_factor(&profile.caller, config, now))
+            || (access == Access::Onboarding && !profile.caller.may_defer_two_factor(config, now))
         {
             check_two_factor(&profile.caller, config)?;
         }
@@ -81,19 +82,21 @@ impl<'a> Call<'a> {
     }
 
     /// The session or key, if any. A dead session is none, but a bad key is refused.
-    pub fn profile(&mut self) -> Outcome<Option<Arc<Profile>>> {
-        let (gate, config, now) = (&self.gateway.gate, self.request.config, self.request.now);
+    pub fn profile(&mut self) -> Outcome<Option<Arc<CallerRecords>>> {
+        let (identities, config, now) = (&self.gateway.identities, self.request.config, self.request.now);
         let Some(credential) = Credential::from_headers(self.request.headers)? else { return Ok(None) };
-        let profile = match gate.resolve(config, credential, now) {
+        let profile = match identities.stored.resolve(config, credential, now) {
             Err(Failure::Refused(refusal)) if refusal.code == Code::Unauthorized => return Ok(None),
             resolved => resolved?,
         };
         profile.caller.describe(self.context.event.get_mut());
-        gate.count_blocking(&profile.caller, config, now, &mut self.quota)?;
+        identities.usage.count_blocking(&profile.caller, config, now, &mut self.quota)?;
         let Credential::Cookie(secret) = credential else { return Ok(Some(profile)) };
-        let Some(renewed) = gate.renew_session(&profile.caller, secret, config, now)? else { return Ok(Some(profile)) };
+        let Some(renewed) = identities.stored.renew_session(&profile.caller, secret, config, now)? else {
+            return Ok(Some(profile));
+        };
         self.set(renewed);
-        gate.resolve(config, credential, now).map(Some)
+        identities.stored.resolve(config, credential, now).map(Some)
     }
 
     pub fn actor(&self) -> Result<&Actor, Refusal> {

@@ -70,7 +70,7 @@ pub fn describe() -> &'static Value {
 }
 
 fn jwks(call: &mut Call<'_>, _: Nothing) -> Outcome<Jwks> {
-    Ok(Jwks { keys: call.gateway.gate.signer()?.public_keys(call.request.now) })
+    Ok(Jwks { keys: call.gateway.identities.signer.get()?.public_keys(call.request.now) })
 }
 
 fn operation(endpoint: &Endpoint, inputs: &mut SchemaGenerator, outputs: &mut SchemaGenerator) -> Value {

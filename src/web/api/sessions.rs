@@ -7,7 +7,7 @@ use super::views::{self, STATUS, SUCCESS, SessionAndUser, SignedIn, Status, Succ
 use crate::account::sign_in::{self, CHALLENGE_LIFETIME, SignIn};
 use crate::account::{fields, passkeys, passwords, sessions, users};
 use crate::credential::passkey::Assertion;
-use crate::gate::Presented;
+use crate::identity::Presented;
 use crate::model::{Code, Email, Factor, Failure, Outcome, Refusal, Secret, SessionId};
 use crate::policy::cookies;
 use crate::web::refusal::returning;

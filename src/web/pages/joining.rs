@@ -6,7 +6,8 @@ use super::frame::Frame;
 use super::visit::{Page, Stop, Visit};
 use crate::account::{Actor, invitations, organizations};
 use crate::credential::keyring::Use;
-use crate::gate::{Profile, check_two_factor, may_create_organization};
+use crate::gate::check_two_factor;
+use crate::identity::CallerRecords;
 use crate::model::{Code, Invitation, InvitationStatus, Organization, Outcome, Secret};
 use crate::store::records::INVITATION_BY_LINK;
 use crate::web::refusal::with_parameter;
@@ -57,7 +58,7 @@ pub fn onboarding(visit: &Visit<'_>) -> Page {
     }
     let actor = Actor { user: profile.user.clone(), session: profile.session().ok_or(Code::Unauthorized)?.clone() };
     let may_choose = check_two_factor(&profile.caller, config).is_ok();
-    let may_create = may_create_organization(profile.user.is_admin(), config);
+    let may_create = config.accounts.lets_create_organization(profile.user.is_admin());
     let title = if may_create { "Set up your organization" } else { "Join an organization" };
     visit.show(&Onboarding {
         frame: Frame { destination: &visit.link(WALLET_SETUP), ..visit.frame(title) },
@@ -106,11 +107,11 @@ pub fn invitation_is_over(visit: &Visit<'_>) -> Page {
 }
 
 /// The invitations that can be shown without their link. There may be others.
-fn waiting(visit: &Visit<'_>, profile: &Profile) -> Result<Vec<Offer>, Stop> {
+fn waiting(visit: &Visit<'_>, profile: &CallerRecords) -> Result<Vec<Offer>, Stop> {
     if profile.member.is_some() {
         return Err(Stop::Elsewhere(visit.destination.clone()));
     }
-    if !visit.gateway.gate.is_invited(profile.user.email.as_str(), visit.request.now)? {
+    if !visit.gateway.identities.stored.is_invited(profile.user.email.as_str(), visit.request.now)? {
         return Err(Stop::Elsewhere(visit.link(&visit.config.pages.onboarding)));
     }
     let shown = invitations::for_user(&visit.context, &profile.user)?;

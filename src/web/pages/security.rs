@@ -5,7 +5,6 @@ use askama::Template;
 use super::frame::Frame;
 use super::signing_in::offers_passkeys;
 use super::visit::{Page, Visit};
-use crate::gate::may_defer_two_factor;
 
 #[derive(Template)]
 #[template(path = "two-factor-setup.html")]
@@ -30,7 +29,7 @@ pub fn two_factor_setup(visit: &Visit<'_>) -> Page {
     if profile.user.totp().is_some() {
         return visit.onward();
     }
-    let may_found = profile.member.is_none() && may_defer_two_factor(&profile.caller, config, visit.request.now);
+    let may_found = profile.member.is_none() && profile.caller.may_defer_two_factor(config, visit.request.now);
     visit.show(&TwoFactorSetup {
         frame: visit.frame("Set up two-factor authentication"),
         required: config.two_factor.required,

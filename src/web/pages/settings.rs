@@ -6,12 +6,12 @@ use super::frame::Frame;
 use super::signing_in::offers_passkeys;
 use super::visit::{Page, Stop, Visit};
 use crate::account::users;
-use crate::gate::{Profile, may_create_organization};
+use crate::identity::CallerRecords;
 use crate::model::{Action, Code, Member, Organization, Permissions};
 
 /// What the navigation needs to know.
 struct Viewer<'a> {
-    profile: &'a Profile,
+    profile: &'a CallerRecords,
     organization: Option<String>,
     manages: bool,
 }
@@ -72,7 +72,7 @@ pub fn account(visit: &Visit<'_>) -> Page {
         passkeys: offers_passkeys(config),
         fresh: viewer.profile.session().is_some_and(|session| config.session.is_fresh(session, visit.request.now)),
         sends_mail: config.mail.is_some(),
-        may_create: may_create_organization(viewer.profile.user.is_admin(), config),
+        may_create: config.accounts.lets_create_organization(viewer.profile.user.is_admin()),
         two_factor_required: config.two_factor.required,
         two_factor_setup: visit.detour(&config.pages.two_factor_setup),
         viewer,

@@ -10,8 +10,9 @@ use super::frame::{self, Frame};
 use crate::account::{Client, Context};
 use crate::audit::Event;
 use crate::config::Config;
-use crate::gate::{Credential, Profile, check_two_factor, may_defer_two_factor};
+use crate::gate::check_two_factor;
 use crate::gateway::Gateway;
+use crate::identity::{CallerRecords, Credential};
 use crate::model::{Code, Failure, Outcome};
 use crate::policy::cookies;
 use crate::policy::wallet_claim::Claim;
@@ -31,7 +32,7 @@ pub struct Visit<'a> {
     pub request: &'a Request<'a>,
     pub config: &'a Config,
     pub context: Context<'a>,
-    pub profile: Option<Arc<Profile>>,
+    pub profile: Option<Arc<CallerRecords>>,
     /// `redirectTo` if it passed the check, or else the application's front page.
     pub destination: String,
 }
@@ -50,7 +51,7 @@ impl<'a> Visit<'a> {
     pub fn new(gateway: &'a Gateway, request: &'a Request<'a>) -> Outcome<Self> {
         let (config, now) = (request.config, request.now);
         let cookie = cookies::SESSION.read(request.headers).map(Credential::Cookie);
-        let profile = match cookie.map(|cookie| gateway.gate.resolve(config, cookie, now)).transpose() {
+        let profile = match cookie.map(|cookie| gateway.identities.stored.resolve(config, cookie, now)).transpose() {
             Err(failure) if failure.code() == Code::Unauthorized => None,
             resolved => resolved?,
         };
@@ -111,11 +112,11 @@ impl<'a> Visit<'a> {
         Err(Stop::Elsewhere(self.link(&page)))
     }
 
-    pub fn signed_in(&self) -> Result<&Profile, Stop> {
+    pub fn signed_in(&self) -> Result<&CallerRecords, Stop> {
         self.profile.as_deref().ok_or_else(|| Stop::Elsewhere(self.detour(&self.config.pages.sign_in)))
     }
 
-    pub fn enrolled(&self) -> Result<&Profile, Stop> {
+    pub fn enrolled(&self) -> Result<&CallerRecords, Stop> {
         let profile = self.signed_in()?;
         check_two_factor(&profile.caller, self.config)
             .map_err(|_| Stop::Elsewhere(self.detour(&self.config.pages.two_factor_setup)))?;
@@ -123,9 +124,9 @@ impl<'a> Visit<'a> {
     }
 
     /// Enrolled, or excused by split onboarding.
-    pub fn onboarding(&self) -> Result<&Profile, Stop> {
+    pub fn onboarding(&self) -> Result<&CallerRecords, Stop> {
         let profile = self.signed_in()?;
-        if may_defer_two_factor(&profile.caller, self.config, self.request.now) { Ok(profile) } else { self.enrolled() }
+        if profile.caller.may_defer_two_factor(self.config, self.request.now) { Ok(profile) } else { self.enrolled() }
     }
 
     pub fn show(&self, page: &impl Template) -> Page {

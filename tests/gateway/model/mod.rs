@@ -143,7 +143,7 @@ impl World {
             (38, ..) => {
                 let server = self.site.server();
                 self.site.sweep();
-                server.gateway().gate.tidy(&server.config(), dalp_gateway::gate::Saving::All).unwrap();
+                server.gateway().identities.tidy(&server.config(), dalp_gateway::identity::Saving::All).unwrap();
             }
             (39, ..) => {
                 self.site.resume();

@@ -22,7 +22,7 @@ static ROLE_HEADER: HeaderName = HeaderName::from_static("x-gateway-role");
 static METHOD_HEADER: HeaderName = HeaderName::from_static("x-gateway-auth-method");
 
 /// Made once, and kept with the cached caller. Its texts are parts of one allocation.
-pub(super) struct Passport {
+pub struct Introduction {
     user: HeaderValue,
     email: HeaderValue,
     /// The organization that they act in, and their role there.
@@ -42,8 +42,13 @@ struct SharedToken {
     value: HeaderValue,
 }
 
-impl Passport {
-    pub fn new(signer: Arc<Signer>, user: &User, member: Option<&Member>, key: Option<&KeyId>) -> anyhow::Result<Self> {
+impl Introduction {
+    pub(super) fn new(
+        signer: Arc<Signer>,
+        user: &User,
+        member: Option<&Member>,
+        key: Option<&KeyId>,
+    ) -> anyhow::Result<Self> {
         let (id, email, key) = (user.id.as_str(), user.email.as_str(), key.map(KeyId::as_str));
         let (organization, role) = member.map_or(("", ""), |member| (member.organization_id.as_str(), &member.role));
         let mut rest = Bytes::from([id, email, organization, role, key.unwrap_or(""), &user.name].concat());

@@ -1,0 +1,116 @@
+//! Who is calling, as the checks need to know it. What they may do is judged anew on every request.
+//!
+//! Many thousands are cached, so a caller keeps none of its records and lies in few allocations.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::credential::Fingerprint;
+use super::introduction::Introduction;
+use super::window::Window;
+use crate::audit::Event;
+use crate::config::Config;
+use crate::model::{Ban, Code, DAY, Deployment, Permissions, Refusal, Term, Time};
+use crate::services::Services;
+use crate::store::Watch;
+
+pub struct Caller {
+    pub(super) via: Via,
+    pub(super) ban: Option<Box<Ban>>,
+    pub is_admin: bool,
+    pub is_enrolled: bool,
+    /// Read only for those who might still defer 2FA.
+    pub(super) deployment: Option<Box<Deployment>>,
+    pub introduction: Introduction,
+    pub(super) watch: Watch,
+    pub(super) fingerprint: Fingerprint,
+    pub(super) loaded_at: Time,
+}
+
+pub(super) enum Via {
+    Session(Term),
+    Key(Key),
+}
+
+pub struct Key {
+    pub enabled: bool,
+    pub expires_at: Option<Time>,
+    /// Set when the secret presented is the one from before a rotation.
+    pub retires_at: Option<Time>,
+    pub rate_limit: Option<u32>,
+    pub scope: Option<Arc<Permissions>>,
+    pub(super) window: Arc<Window>,
+}
+
+impl Caller {
+    /// Whether the account and its session or key are good at this moment.
+    pub fn check_live(&self, config: &Config, now: Time) -> Result<(), Refusal> {
+        let active = !self.ban.as_ref().is_some_and(|ban| ban.holds(now));
+        match &self.via {
+            Via::Session(term) if active && config.session.is_live(*term, now) => Ok(()),
+            Via::Session(_) => Err(Code::Unauthorized.into()),
+            Via::Key(_) if self.introduction.role().is_none() => Err(Code::InvalidApiKey.into()),
+            Via::Key(_) if !active => Err(Code::InvalidApiKey.because("This API key's creator is suspended.")),
+            Via::Key(key) if key.retires_at.is_some_and(|end| now >= end) => Err(Code::InvalidApiKey.into()),
+            Via::Key(key) if !key.enabled => Err(Code::KeyDisabled.into()),
+            Via::Key(key) if key.expires_at.is_some_and(|end| now >= end) => Err(Code::KeyExpired.into()),
+            Via::Key(_) => Ok(()),
+        }
+    }
+
+    /// Whether this cached caller may stand in for a new reading. Counts it if so.
+    pub(super) fn is_hit(&self, services: &Services, wanted: Fingerprint, cache_for: Duration, now: Time) -> bool {
+        let usable = self.fingerprint == wanted && now.within(cache_for, self.loaded_at) && self.is_current(services);
+        if usable {
+            services.metrics.cache_hits.inc();
+        }
+        usable
+    }
+
+    /// Whether no change to their account has been heard of since they were read.
+    pub(super) fn is_current(&self, services: &Services) -> bool {
+        services.store.is_current(self.watch)
+    }
+
+    pub fn key(&self) -> Option<&Key> {
+        match &self.via {
+            Via::Session(_) => None,
+            Via::Key(key) => Some(key),
+        }
+    }
+
+    pub(super) fn needs_renewal(&self, config: &Config, now: Time) -> bool {
+        matches!(self.via, Via::Session(term) if config.session.needs_renewal(term, now))
+    }
+
+    /// Split onboarding: whoever is about to create the first organization, or did so within a day
+    /// and has not finished the deployment.
+    pub fn may_defer_two_factor(&self, config: &Config, now: Time) -> bool {
+        config.two_factor.split_onboarding
+            && match &self.deployment {
+                None => self.may_create_organization(config),
+                Some(first) => {
+                    first.founder.as_ref().is_some_and(|founder| founder.as_str() == self.introduction.user())
+                        && now.within(DAY, first.started_at)
+                }
+            }
+    }
+
+    pub fn may_create_organization(&self, config: &Config) -> bool {
+        config.accounts.lets_create_organization(self.is_admin)
+    }
+
+    pub fn email(&self) -> &str {
+        self.introduction.email()
+    }
+
+    pub fn describe(&self, event: &mut Event) {
+        event.user = Some(self.introduction.user().to_owned().into());
+        event.email = Some(self.email().to_owned());
+        event.organization = self.introduction.organization().map(|id| id.to_owned().into());
+        event.method = Some(self.introduction.method());
+        if let Some(key) = self.introduction.key() {
+            event.detail("key", key);
+        }
+    }
+}

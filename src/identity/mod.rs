@@ -1,0 +1,128 @@
+//! From a credential to a caller, by way of the cache.
+//!
+//! | Type | Is |
+//! |---|---|
+//! | [`Credential`] | what a request presents |
+//! | [`Caller`] | who that is, as the checks need to know it |
+//! | [`Introduction`] | what an upstream is told about a caller |
+//! | [`CallerRecords`] | a caller with their stored records, for the account API and the pages |
+//!
+//! Whoever keeps the accounts stands behind the seam in `source`, and is chosen once, at start-up.
+
+mod caller;
+mod credential;
+mod introduction;
+mod signer;
+mod source;
+mod stored;
+mod usage;
+mod window;
+
+use std::sync::Arc;
+
+use http::HeaderValue;
+
+pub use caller::Caller;
+pub use credential::{Credential, is_gateway_authorization};
+pub use introduction::Introduction;
+pub use signer::CurrentSigner;
+pub use source::{Confirmed, Findings, Request, SigningWrite};
+pub use stored::{CallerRecords, Presented, StoredCallers, wallet};
+pub use usage::{KeyUsage, Saving};
+
+use self::source::Source;
+use self::stored::Stored;
+use crate::config::Config;
+use crate::model::{Code, MINUTE, Outcome, Secret, Time};
+use crate::services::Services;
+use crate::store::HotCache;
+
+pub struct Identities {
+    pub signer: Arc<CurrentSigner>,
+    pub usage: Arc<KeyUsage>,
+    /// The gateway's own accounts.
+    pub stored: Arc<StoredCallers>,
+    services: Arc<Services>,
+    callers: HotCache<Caller>,
+    source: Box<dyn Source>,
+}
+
+impl Identities {
+    pub fn new(services: Arc<Services>, config: &Config) -> Self {
+        let signer = Arc::new(CurrentSigner::new(Arc::clone(&services)));
+        let usage = Arc::new(KeyUsage::new(Arc::clone(&services)));
+        let stored =
+            Arc::new(StoredCallers::new(Arc::clone(&services), Arc::clone(&signer), Arc::clone(&usage), config));
+        let source = Box::new(Stored(Arc::clone(&stored)));
+        let callers = HotCache::new(config.store.cache_entries, source.cache_for(config).max(MINUTE));
+        Self { signer, usage, stored, services, callers, source }
+    }
+
+    pub fn credential<'a>(&self, request: &Request<'a>) -> Outcome<Credential<'a>> {
+        Ok(self.source.credential(request.config, request.headers)?.ok_or(Code::Unauthorized)?)
+    }
+
+    /// Check 1: the live caller behind a credential.
+    pub async fn identify(
+        &self,
+        request: &Request<'_>,
+        credential: Credential<'_>,
+        findings: &mut Findings,
+    ) -> Outcome<Arc<Caller>> {
+        let (fingerprint, cache_for) = (credential.fingerprint(), self.source.cache_for(request.config));
+        let caller = match self.callers.get(&fingerprint.sha256) {
+            Some(cached) if cached.is_hit(&self.services, fingerprint, cache_for, request.now) => cached,
+            _ => self.keep(request.config, self.source.load(request, credential, findings).await?),
+        };
+        findings.caller = Some(Arc::clone(&caller));
+        caller.check_live(request.config, request.now)?;
+        Ok(caller)
+    }
+
+    /// The caller of a request that is still open, as they stand now.
+    pub async fn refresh(&self, config: &Arc<Config>, known: &Arc<Caller>) -> Outcome<Arc<Caller>> {
+        let newer = self.source.reload(config, known).await?;
+        Ok(newer.map_or_else(|| Arc::clone(known), |caller| self.keep(config, caller)))
+    }
+
+    /// Extends a stored session that is due, and returns its cookie.
+    pub async fn renew(
+        &self,
+        caller: &Arc<Caller>,
+        credential: Credential<'_>,
+        request: &Request<'_>,
+    ) -> Outcome<Option<HeaderValue>> {
+        match credential {
+            Credential::Cookie(secret) if caller.needs_renewal(request.config, request.now) => {
+                let (stored, caller, secret) = (Arc::clone(&self.stored), Arc::clone(caller), Secret::from(secret));
+                let (config, now) = (Arc::clone(request.config), request.now);
+                self.services.blocking(move |_| stored.renew_session(&caller, secret.expose(), &config, now)).await
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// Check 6, by whoever keeps the wallet's factors.
+    pub async fn check_wallet(&self, write: SigningWrite<'_>, findings: &mut Findings) -> Outcome<Confirmed> {
+        self.source.check_wallet(write, findings).await
+    }
+
+    /// What check 6 would ask of a session, in words. Blocks.
+    pub fn explain_wallet(&self, caller: &Caller, now: Time) -> Outcome<String> {
+        self.source.explain_wallet(caller, now)
+    }
+
+    /// Writes down key use and lets go of what is idle. Blocks.
+    pub fn tidy(&self, config: &Config, saving: Saving) -> anyhow::Result<()> {
+        let entries = self.callers.tidy() + self.stored.tidy();
+        self.services.metrics.cache_entries.set(entries.try_into().unwrap_or(i64::MAX));
+        self.usage.save(config, saving)
+    }
+
+    fn keep(&self, config: &Config, caller: Arc<Caller>) -> Arc<Caller> {
+        if !self.source.cache_for(config).is_zero() {
+            self.callers.insert(caller.fingerprint.sha256, Arc::clone(&caller));
+        }
+        caller
+    }
+}

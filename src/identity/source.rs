@@ -1,0 +1,110 @@
+//! The seam between the checks and whoever keeps the accounts.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, Method};
+
+use super::caller::Caller;
+use super::credential::Credential;
+use crate::audit::Event;
+use crate::config::Config;
+use crate::model::{Factor, Outcome, Refusal, Time};
+use crate::policy::rate::Quota;
+use crate::policy::routes::Route;
+use crate::policy::wallet_body::Scanned;
+
+/// A request that has been matched to a route.
+pub struct Request<'a> {
+    pub id: &'a str,
+    pub config: &'a Arc<Config>,
+    pub route: usize,
+    pub method: &'a Method,
+    /// The path and query as they will be forwarded.
+    pub target: &'a str,
+    pub headers: &'a HeaderMap,
+    pub websocket: bool,
+    pub client: IpAddr,
+    pub now: Time,
+}
+
+/// What was learned about a request on its way, for the answer's headers and the logs, whatever
+/// was decided.
+#[derive(Default)]
+pub struct Findings {
+    pub caller: Option<Arc<Caller>>,
+    pub quota: Option<Quota>,
+    /// A renewed session's cookie.
+    pub cookie: Option<HeaderValue>,
+    pub verification: Option<Factor>,
+    /// Whether the refusal is in the audit log already.
+    pub audited: bool,
+}
+
+/// A signing write whose body has arrived.
+pub struct SigningWrite<'a> {
+    pub request: &'a Request<'a>,
+    pub caller: &'a Caller,
+    /// As the client sent it.
+    pub body: Bytes,
+    pub scanned: Scanned,
+    /// Its audit line so far.
+    pub event: &'a Event,
+}
+
+/// A signing write that has passed check 6.
+pub struct Confirmed {
+    /// The proof's `wallet` claim.
+    pub wallet: &'static str,
+    /// What the upstream gets.
+    pub body: Bytes,
+    /// Whether the proof's hash covers the wallet value too, and not just the rest of the body.
+    pub proves_value: bool,
+}
+
+#[async_trait]
+pub(super) trait Source: Send + Sync {
+    fn credential<'a>(&self, config: &Config, headers: &'a HeaderMap) -> Result<Option<Credential<'a>>, Refusal>;
+
+    /// How long a caller may be served from memory.
+    fn cache_for(&self, config: &Config) -> Duration;
+
+    /// The caller behind a credential that is not in the cache.
+    async fn load(
+        &self,
+        request: &Request<'_>,
+        credential: Credential<'_>,
+        findings: &mut Findings,
+    ) -> Outcome<Arc<Caller>>;
+
+    /// A newer reading of a caller whose request is still open, or None if `known` stands.
+    async fn reload(&self, config: &Arc<Config>, known: &Caller) -> Outcome<Option<Arc<Caller>>>;
+
+    /// Check 6.
+    async fn check_wallet(&self, write: SigningWrite<'_>, findings: &mut Findings) -> Outcome<Confirmed>;
+
+    /// What check 6 would ask of a session, in words. Blocks.
+    fn explain_wallet(&self, caller: &Caller, now: Time) -> Outcome<String>;
+}
+
+impl Request<'_> {
+    pub fn route(&self) -> &Route {
+        &self.config.routes.all()[self.route]
+    }
+}
+
+impl Findings {
+    /// An audit event that says who the caller is, as far as that is known.
+    pub fn event(&self, name: &'static str, request_id: &str, client: IpAddr, now: Time) -> Event {
+        let mut event =
+            Event { request_id: Some(request_id.to_owned()), client: Some(client), ..Event::new(name, now) };
+        event.verification = self.verification.map(Factor::as_str);
+        if let Some(caller) = &self.caller {
+            caller.describe(&mut event);
+        }
+        event
+    }
+}

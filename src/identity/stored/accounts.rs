@@ -1,0 +1,166 @@
+//! Reading a caller from the gateway's own store. Everything here blocks.
+
+use std::sync::Arc;
+
+use http::HeaderValue;
+
+use super::records::{CallerRecords, Presented};
+use crate::config::Config;
+use crate::credential::keyring::Use;
+use crate::credential::sha256;
+use crate::identity::caller::{Caller, Key, Via};
+use crate::identity::credential::{Credential, Fingerprint};
+use crate::identity::introduction::Introduction;
+use crate::identity::signer::CurrentSigner;
+use crate::identity::usage::KeyUsage;
+use crate::model::{Code, MINUTE, Outcome, Permissions, Secret, Session, Time, User};
+use crate::policy::cookies;
+use crate::services::Services;
+use crate::store::records::{INVITATIONS_TO_EMAIL, KEY_BY_SECRET, ONLY, SESSION_BY_SECRET};
+use crate::store::{Cache, Stamp, Tx};
+
+pub struct StoredCallers {
+    pub(super) services: Arc<Services>,
+    signer: Arc<CurrentSigner>,
+    usage: Arc<KeyUsage>,
+    records: Cache<CallerRecords>,
+    scopes: Cache<Permissions>,
+}
+
+impl StoredCallers {
+    pub(in crate::identity) fn new(
+        services: Arc<Services>,
+        signer: Arc<CurrentSigner>,
+        usage: Arc<KeyUsage>,
+        config: &Config,
+    ) -> Self {
+        let (entries, kept_for) = (config.store.cache_entries.div_ceil(10), config.session.cache_for.max(MINUTE));
+        Self { services, signer, usage, records: Cache::new(entries, kept_for), scopes: Cache::new(entries, kept_for) }
+    }
+
+    /// The live caller behind a credential, with their records.
+    pub fn resolve(&self, config: &Config, credential: Credential<'_>, now: Time) -> Outcome<Arc<CallerRecords>> {
+        let (fingerprint, cache_for) = (credential.fingerprint(), config.session.cache_for);
+        let records = match self.records.get(&fingerprint.sha256) {
+            Some(cached) if cached.caller.is_hit(&self.services, fingerprint, cache_for, now) => cached,
+            _ => {
+                let records = Arc::new(self.read(fingerprint)?);
+                if !cache_for.is_zero() {
+                    self.records.insert(fingerprint.sha256, Arc::clone(&records));
+                }
+                records
+            }
+        };
+        records.caller.check_live(config, now)?;
+        Ok(records)
+    }
+
+    /// The caller that a session or key would be, whether or not it is stored.
+    pub fn suppose(&self, presented: Presented) -> Outcome<Arc<Caller>> {
+        let store = &self.services.store;
+        Ok(self.assemble(&mut store.view(), store.changes.stamp(), presented, Fingerprint::default())?.caller)
+    }
+
+    /// Extends a session that is due, and returns its cookie.
+    pub fn renew_session(
+        &self,
+        caller: &Caller,
+        secret: &str,
+        config: &Config,
+        now: Time,
+    ) -> Outcome<Option<HeaderValue>> {
+        if !caller.needs_renewal(config, now) {
+            return Ok(None);
+        }
+        let digest = self.services.keys.lookup(Use::Session, secret);
+        self.services.store.change(|tx| {
+            let mut session: Session = tx.find(SESSION_BY_SECRET, &digest)?.ok_or(Code::Unauthorized)?;
+            if config.session.needs_renewal(&session, now) {
+                session.renewed_at = now;
+                session.expires_at = config.session.expiry(session.created_at, session.remember, now);
+                tx.put(&session)?;
+            }
+            Ok(Some(cookies::for_session(&Secret::from(secret), &session, now)))
+        })
+    }
+
+    /// Whether someone without an organization has an invitation waiting.
+    pub fn is_invited(&self, email: &str, now: Time) -> anyhow::Result<bool> {
+        Ok(self
+            .services
+            .store
+            .view()
+            .list(INVITATIONS_TO_EMAIL, email)?
+            .iter()
+            .any(|invitation| invitation.is_open(now)))
+    }
+
+    /// Lets go of what is idle, and says how many callers are left.
+    pub(in crate::identity) fn tidy(&self) -> u64 {
+        self.scopes.tidy();
+        self.records.tidy()
+    }
+
+    pub(super) fn read(&self, fingerprint: Fingerprint) -> Outcome<CallerRecords> {
+        let (store, keys) = (&self.services.store, &self.services.keys);
+        self.services.metrics.cache_misses.inc();
+        let stamp = store.changes.stamp();
+        let mut tx = store.view();
+        let presented = if fingerprint.is_key {
+            let digest = keys.digest(Use::ApiKey, "", &fingerprint.sha256);
+            tx.find(KEY_BY_SECRET, &digest)?.map(|key| {
+                let retires_at = key.retiring.as_ref().filter(|old| old.secret == digest).map(|old| old.until);
+                Presented::Key { key, retires_at }
+            })
+        } else {
+            tx.find(SESSION_BY_SECRET, keys.digest(Use::Session, "", &fingerprint.sha256))?.map(Presented::Session)
+        };
+        self.assemble(&mut tx, stamp, presented.ok_or(fingerprint.unknown())?, fingerprint)
+    }
+
+    /// Reads the rest of a caller, given their session or key. `stamp` precedes every read.
+    fn assemble(
+        &self,
+        tx: &mut Tx<'_>,
+        stamp: Stamp,
+        presented: Presented,
+        fingerprint: Fingerprint,
+    ) -> Outcome<CallerRecords> {
+        let (user_id, organization, key_id, via) = match &presented {
+            Presented::Session(session) => {
+                (&session.user_id, session.organization.as_ref(), None, Via::Session(session.into()))
+            }
+            Presented::Key { key, retires_at } => {
+                let via = Via::Key(Key {
+                    enabled: key.enabled,
+                    expires_at: key.expires_at,
+                    retires_at: *retires_at,
+                    rate_limit: key.rate_limit,
+                    scope: key.permissions.as_ref().map(|scope| self.share(scope)).transpose()?,
+                    window: self.usage.window(&key.id),
+                });
+                (&key.user_id, Some(&key.organization_id), Some(&key.id), via)
+            }
+        };
+        let user: User = tx.get(user_id)?.ok_or(fingerprint.unknown())?;
+        let member = organization.map(|organization| tx.member(organization, user_id)).transpose()?.flatten();
+        let is_enrolled = user.totp().is_some();
+        let caller = Caller {
+            via,
+            ban: user.ban.clone().map(Box::new),
+            is_admin: user.is_admin(),
+            is_enrolled,
+            deployment: if is_enrolled || key_id.is_some() { None } else { tx.get(ONLY)?.map(Box::new) },
+            introduction: Introduction::new(self.signer.get()?, &user, member.as_ref(), key_id)?,
+            watch: self.services.store.changes.watch(stamp, &user.id),
+            fingerprint,
+            loaded_at: self.services.clock.now(),
+        };
+        Ok(CallerRecords { caller: Arc::new(caller), user, presented, member })
+    }
+
+    /// One copy for all the keys that have this scope.
+    fn share(&self, scope: &Permissions) -> anyhow::Result<Arc<Permissions>> {
+        Ok(self.scopes.get_or_insert(sha256(&serde_json::to_vec(scope)?), || scope.clone()))
+    }
+}

@@ -1,0 +1,91 @@
+//! The side of the seam on which the gateway owns the accounts.
+
+mod accounts;
+mod records;
+pub mod wallet;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::anyhow;
+use async_trait::async_trait;
+use http::HeaderMap;
+
+pub use accounts::StoredCallers;
+pub use records::{CallerRecords, Presented};
+
+use super::caller::Caller;
+use super::credential::{Credential, Fingerprint};
+use super::source::{Confirmed, Findings, Request, SigningWrite, Source};
+use crate::audit::Event;
+use crate::config::Config;
+use crate::model::{Code, Factor, Outcome, Refusal, Time, UserId};
+
+pub(super) struct Stored(pub Arc<StoredCallers>);
+
+#[async_trait]
+impl Source for Stored {
+    fn credential<'a>(&self, _: &Config, headers: &'a HeaderMap) -> Result<Option<Credential<'a>>, Refusal> {
+        Credential::from_headers(headers)
+    }
+
+    fn cache_for(&self, config: &Config) -> Duration {
+        config.session.cache_for
+    }
+
+    async fn load(&self, _: &Request<'_>, credential: Credential<'_>, _: &mut Findings) -> Outcome<Arc<Caller>> {
+        self.read(credential.fingerprint()).await
+    }
+
+    async fn reload(&self, _: &Arc<Config>, known: &Caller) -> Outcome<Option<Arc<Caller>>> {
+        if known.is_current(&self.0.services) { Ok(None) } else { self.read(known.fingerprint).await.map(Some) }
+    }
+
+    async fn check_wallet(&self, write: SigningWrite<'_>, findings: &mut Findings) -> Outcome<Confirmed> {
+        let SigningWrite { request, caller, body, scanned, event } = write;
+        let proves_value = request.config.upstreams[request.route().upstream].forward_wallet_code;
+        let body = if proves_value { body } else { scanned.body };
+        if caller.key().is_some() {
+            return Ok(Confirmed { wallet: "API_KEY", body, proves_value });
+        }
+
+        let (services, claim) = (&self.0.services, scanned.claim);
+        findings.verification = claim.value()?.map(|(factor, _)| factor);
+        if services.audit.is_failing() {
+            return Err(anyhow!("the audit log cannot be written, so no wallet code is spent").into());
+        }
+        let user = UserId::from(caller.introduction.user().to_owned());
+        let event = Event { verification: findings.verification.map(Factor::as_str), ..event.clone() };
+        let verifying = services.blocking(move |services| {
+            let verified = wallet::verify(services, &user, &claim);
+            // Every value that was evaluated gets its line, whatever the budget for refusals.
+            let audited = verified.as_ref().is_err_and(|failure| failure.code() == Code::WalletVerificationFailed)
+                && services.audit.record(Event { result: Code::WalletVerificationFailed.name(), ..event }).is_ok();
+            Ok((verified, audited))
+        });
+        let (verified, audited) = verifying.await?;
+        findings.audited = audited;
+        Ok(Confirmed { wallet: verified?.factor.as_str(), body, proves_value })
+    }
+
+    fn explain_wallet(&self, caller: &Caller, now: Time) -> Outcome<String> {
+        let wallet = self.0.services.store.view().wallet(&caller.introduction.user().to_owned().into())?;
+        let factors = wallet.factors();
+        let open: Vec<_> = factors
+            .iter()
+            .filter(|&&factor| !wallet.lock_on(factor).holds(now))
+            .map(|factor| factor.as_str())
+            .collect();
+        if open.is_empty() {
+            return Err(if factors.is_empty() { Code::WalletFactorNotSet } else { Code::WalletLocked }.into());
+        }
+        Ok(format!("passes with a right {}", open.join(" or ")))
+    }
+}
+
+impl Stored {
+    async fn read(&self, fingerprint: Fingerprint) -> Outcome<Arc<Caller>> {
+        let callers = Arc::clone(&self.0);
+        self.0.services.blocking(move |_| Ok(callers.read(fingerprint)?.caller)).await
+    }
+}

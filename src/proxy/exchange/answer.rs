@@ -1,0 +1,129 @@
+//! The answers that the gateway gives by itself: from its own endpoints, and refusals.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::CONTENT_LENGTH;
+use http::{HeaderValue, Method, StatusCode};
+use pingora::protocols::http::ServerSession;
+use pingora::time::timeout;
+
+use super::state::{Exchange, as_text};
+use crate::audit::Event;
+use crate::config::Config;
+use crate::model::{Code, Failure, Outcome, Refusal, Time};
+use crate::policy::routes::{Own, Protocol};
+use crate::proxy::peer::Peer;
+use crate::proxy::{Proxy, body, head, headers};
+use crate::web::{self, Reply};
+
+/// A throttled guesser who was answered at once would ask again at once, and crowd out others.
+const THROTTLED_DELAY: Duration = Duration::from_millis(250);
+
+/// The bytes that answer a request whose head could not be read.
+pub(in crate::proxy) fn refuse_unread(proxy: &Proxy, refusal: Refusal, peer: &Peer) -> Vec<u8> {
+    let (services, code) = (&proxy.gateway.services, refusal.code);
+    services.metrics.decisions.with_label_values(&[&proxy.site().unrouted.name, code.name()]).inc();
+    services.audit.refusal(Event {
+        client: Some(peer.address),
+        result: code.name(),
+        ..Event::new("refusal", services.clock.now())
+    });
+    let reply = web::refusal::json(refusal, None, Protocol::Rest);
+    let (status, length) = (reply.status(), reply.body().len());
+    let head = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: application/json\r\nContent-Length: {length}\r\nConnection: close\r\n\r\n"
+    );
+    [head.as_bytes(), reply.body()].concat()
+}
+
+impl Exchange<'_> {
+    pub async fn answer(&mut self, session: &mut ServerSession, own: Own, path: String) -> bool {
+        match self.ask(session, own, path).await {
+            Ok(reply) => self.send(session, reply).await,
+            Err(failure) => self.refuse(session, failure).await,
+        }
+    }
+
+    pub async fn refuse(&mut self, session: &mut ServerSession, failure: Failure) -> bool {
+        let refusal = failure.into_refusal();
+        self.refused = Some(refusal.code);
+        if !self.findings.audited {
+            self.record_refusal(session, "refusal", refusal.code);
+        }
+        let mut invited = false;
+        if let Some(caller) = self.findings.caller.clone().filter(|_| refusal.code == Code::NoActiveOrganization) {
+            let (stored, now) = (Arc::clone(&self.proxy.gateway.identities.stored), self.now);
+            invited = matches!(
+                tokio::task::spawn_blocking(move || stored.is_invited(caller.email(), now)).await,
+                Ok(Ok(true))
+            );
+        }
+        self.send_refusal(session, refusal, invited).await
+    }
+
+    pub async fn send_refusal(&mut self, session: &mut ServerSession, refusal: Refusal, invited: bool) -> bool {
+        let head = session.req_header();
+        let request = web_request(head, head.uri.path(), &self.id, &self.site.config, self.client, self.now);
+        let reply = web::refusal::render(&request, refusal, self.protocol, invited);
+        self.send(session, reply).await
+    }
+
+    pub async fn send(&mut self, session: &mut ServerSession, reply: Reply) -> bool {
+        let (mut parts, body) = reply.into_parts();
+        if parts.status != StatusCode::NO_CONTENT && parts.status != StatusCode::NOT_MODIFIED {
+            parts.headers.insert(CONTENT_LENGTH, body.len().into());
+        }
+        let body = if session.req_header().method == Method::HEAD { Bytes::new() } else { body };
+        let head = headers::finish(parts.status, parts.headers, &self.additions());
+        self.answered_after = Some(self.started.elapsed());
+        let sending = async {
+            session.write_response_header(head).await?;
+            session.write_response_body(body, true).await
+        };
+        matches!(timeout(self.site.config.limits.body_timeout, sending).await, Ok(Ok(())))
+    }
+
+    /// The account API and the pages, on a thread that may block.
+    async fn ask(&mut self, session: &mut ServerSession, own: Own, path: String) -> Outcome<Reply> {
+        self.route = if own == Own::Api { &self.site.api } else { &self.site.pages };
+        let body = body::read(session, web::api::LARGEST_BODY, self.site.config.limits.body_timeout).await?;
+        let (gateway, config) = (Arc::clone(&self.proxy.gateway), Arc::clone(&self.site.config));
+        let (head, id, client) = (session.req_header().as_owned_parts(), self.id.clone(), self.client);
+        let answering = tokio::task::spawn_blocking(move || {
+            let request = web_request(&head, &path, &id, &config, client, gateway.services.clock.now());
+            match own {
+                Own::Api => Ok(web::api::handle(&gateway, &request, &body)),
+                Own::Pages => web::pages::handle(&gateway, &request).map(|reply| (reply, None)),
+            }
+        });
+        let (reply, refused) = answering.await.map_err(anyhow::Error::from)??;
+        self.refused = refused;
+        if matches!(refused, Some(Code::TooManyRequests | Code::AccountLocked)) {
+            tokio::time::sleep(THROTTLED_DELAY).await;
+        }
+        Ok(reply)
+    }
+}
+
+fn web_request<'a>(
+    head: &'a http::request::Parts,
+    path: &'a str,
+    id: &'a HeaderValue,
+    config: &'a Config,
+    client: IpAddr,
+    now: Time,
+) -> web::Request<'a> {
+    web::Request {
+        id: as_text(id),
+        config,
+        method: &head.method,
+        path,
+        target: head::target_of(&head.uri),
+        headers: &head.headers,
+        client,
+        now,
+    }
+}

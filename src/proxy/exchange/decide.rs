@@ -1,0 +1,119 @@
+//! Checks a request's head, finds its route and asks the gate.
+
+use std::borrow::Cow;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http::{HeaderValue, Uri};
+use pingora::protocols::http::ServerSession;
+
+use super::state::{Exchange, as_text};
+use crate::config::Config;
+use crate::gate::{Admission, Permit};
+use crate::identity;
+use crate::model::{Code, Outcome, Refusal, Time};
+use crate::policy::routes::{Destination, Own};
+use crate::proxy::{body, head};
+use crate::web::{self, Reply};
+
+/// How a request that was not refused goes on.
+pub(super) enum Step {
+    Reply(Reply),
+    /// To one of the gateway's own endpoints, by the path that was judged.
+    Own {
+        own: Own,
+        path: String,
+    },
+    Forward {
+        route: usize,
+        permit: Permit,
+        target: Uri,
+    },
+}
+
+impl Exchange<'_> {
+    pub async fn decide(&mut self, session: &mut ServerSession) -> Outcome<Step> {
+        let site = self.site;
+        let config = &site.config;
+        head::check(session, config).inspect_err(|_| {
+            session.set_keepalive(None);
+            // An oRPC client reads a refusal, of its batch say, only in its own envelope.
+            let head = session.req_header();
+            let destination = config.routes.find(&head.method, head.uri.path()).map(|found| found.destination);
+            if let Ok(Destination::Route(index)) = destination {
+                self.protocol = config.routes.all()[index].protocol;
+            }
+        })?;
+        let head = session.req_header();
+        if let Some(reply) = web::cors::preflight(&config.server.origins, &head.method, &head.headers) {
+            return Ok(Step::Reply(reply));
+        }
+        let found = config.routes.find(&head.method, head.uri.path())?;
+        let index = match found.destination {
+            Destination::Route(index) => index,
+            Destination::Own(own) => return Ok(Step::Own { own, path: found.path.into_owned() }),
+        };
+        let route = &config.routes.all()[index];
+        (self.route, self.protocol) = (&site.routes[index], route.protocol);
+        let websocket = head::is_websocket(session);
+        let opens_tunnel = websocket && !config.routes.allows_websocket(route, &found.path);
+        let target = forwarded_target(&head.uri, found.path, config.upstreams[route.upstream].strip_prefix.as_deref())?;
+
+        let (id, client, now) = (self.id.clone(), self.client, self.now);
+        let request = |session| gate_request(session, &id, config, index, &target, client, now);
+        let gate = &self.proxy.gateway.gate;
+        let admission = gate.admit(&request(session), &mut self.findings).await?;
+        if opens_tunnel {
+            return Err(Code::Forbidden
+                .because("WebSockets are not accepted here, since their messages cannot be verified.")
+                .into());
+        }
+        let permit = match admission {
+            Admission::Permitted(permit) => body::check_length(session, config.limits.body_size).map(|()| permit)?,
+            Admission::AwaitsWallet(authorized) => {
+                let limits = &config.limits;
+                let body =
+                    Box::pin(body::read(session, limits.signing_body_size.min(limits.body_size), limits.body_timeout))
+                        .await?;
+                let request = gate_request(session, &id, config, index, &target, client, now);
+                let latest = Arc::clone(&self.proxy.site().config);
+                Box::pin(gate.confirm(authorized, &request, body, latest, &mut self.findings)).await?
+            }
+        };
+        Ok(Step::Forward { route: index, permit, target })
+    }
+}
+
+fn gate_request<'a>(
+    session: &'a ServerSession,
+    id: &'a HeaderValue,
+    config: &'a Arc<Config>,
+    route: usize,
+    target: &'a Uri,
+    client: IpAddr,
+    now: Time,
+) -> identity::Request<'a> {
+    let (head, websocket) = (session.req_header(), head::is_websocket(session));
+    identity::Request {
+        id: as_text(id),
+        config,
+        route,
+        method: &head.method,
+        target: head::target_of(target),
+        headers: &head.headers,
+        websocket,
+        client,
+        now,
+    }
+}
+
+/// The judged path, less the upstream's prefix, with the query as it was sent.
+fn forwarded_target(sent: &Uri, judged: Cow<'_, str>, prefix: Option<&str>) -> Result<Uri, Refusal> {
+    let path = prefix.and_then(|prefix| judged.strip_prefix(prefix)).unwrap_or(&judged);
+    if let Some(unchanged) = sent.path_and_query().filter(|_| path == sent.path()) {
+        return Ok(unchanged.clone().into());
+    }
+    let (path, query) = (if path.is_empty() { "/" } else { path }, sent.query().map(|query| format!("?{query}")));
+    let target = http::uri::PathAndQuery::try_from(format!("{path}{}", query.unwrap_or_default()));
+    target.map(Uri::from).map_err(|_| Code::InvalidPath.into())
+}

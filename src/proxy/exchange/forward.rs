@@ -1,0 +1,104 @@
+//! Relays a permitted request, under the watchdog.
+
+use std::net::IpAddr;
+use std::pin::pin;
+
+use http::{HeaderValue, Uri};
+use pingora::protocols::http::ServerSession;
+use tokio::time::Interval;
+
+use super::state::Exchange;
+use crate::gate::Permit;
+use crate::proxy::head;
+use crate::proxy::headers::{Forwarding, Framing};
+use crate::proxy::progress::Progress;
+use crate::proxy::relay::{self, Relay};
+use crate::proxy::watchdog::Watchdog;
+
+impl Exchange<'_> {
+    pub async fn forward(
+        &mut self,
+        session: &mut ServerSession,
+        index: usize,
+        permit: Permit,
+        target: Uri,
+        ticks: &mut Interval,
+    ) -> bool {
+        let config = &*self.site.config;
+        let route = &config.routes.all()[index];
+        let upstream = &*self.site.upstreams[route.upstream];
+        let approved = permit.approved().map(|approved| approved.body.clone());
+        let has_body = !session.is_body_done();
+        let head = session.req_header();
+        let framing = match (&approved, head::declared_length(&head.headers)) {
+            (Some(body), _) => Framing::Length(body.len() as u64),
+            (None, Some(length)) => Framing::Length(length),
+            (None, None) if has_body => Framing::Unknown,
+            (None, None) => Framing::None,
+        };
+        let host = head
+            .headers
+            .get(http::header::HOST)
+            .cloned()
+            .or_else(|| HeaderValue::from_bytes(head::authority(session)?).ok());
+        let forwarding = Forwarding {
+            upstream: &upstream.config,
+            permit: &permit,
+            target,
+            host: host.unwrap_or(HeaderValue::from_static("")),
+            client: if self.client == self.peer.address {
+                self.peer.header.clone()
+            } else {
+                address_header(self.client)
+            },
+            request_id: self.id.clone(),
+            framing,
+            websocket: head::is_websocket(session) && !has_body,
+        };
+        let (method, progress) = (head.method.clone(), Progress::default());
+        let relay = Relay {
+            upstream,
+            worker: self.peer.worker,
+            forwarding,
+            approved,
+            harmless: route.is_harmless(&method),
+            additions: self.additions(),
+            progress: &progress,
+        };
+        let watchdog = Watchdog {
+            proxy: self.proxy,
+            site: self.site,
+            route,
+            method: &method,
+            permit: &permit,
+            progress: &progress,
+        };
+        let result = {
+            // A relay that never waits uses up the task's budget, and timers would not fire.
+            let watching = pin!(tokio::task::unconstrained(watchdog.run(ticks)));
+            // Pinned here, since `select!` would copy both.
+            let relaying = pin!(relay.run(session));
+            tokio::select! {
+                biased;
+                result = relaying => result,
+                stop = watching => Err(stop),
+            }
+        };
+        self.answered_after = progress.answered_at().map(|at| at - self.started);
+
+        let refusal = result.as_ref().err().and_then(|stop| relay::explain(stop, upstream, config));
+        if let Some(approved) = permit.approved() {
+            Box::pin(self.record_outcome(approved.record.clone(), progress.status(), refusal.as_ref())).await;
+        }
+        match refusal {
+            Some(refusal) if self.answered_after.is_none() => {
+                Box::pin(self.send_refusal(session, refusal, false)).await
+            }
+            _ => result.is_ok(),
+        }
+    }
+}
+
+fn address_header(address: IpAddr) -> HeaderValue {
+    address.to_string().try_into().unwrap_or(HeaderValue::from_static("unknown"))
+}
