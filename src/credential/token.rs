@@ -24,6 +24,7 @@ pub struct Claims<'a> {
     pub aud: &'a str,
     pub sub: &'a str,
     pub email: &'a str,
+    pub email_verified: bool,
     pub name: &'a str,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub org: Option<&'a str>,

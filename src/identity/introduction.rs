@@ -17,6 +17,7 @@ const SHARED_FOR: Duration = Duration::from_secs(30);
 
 static USER_HEADER: HeaderName = HeaderName::from_static("x-gateway-user-id");
 static EMAIL_HEADER: HeaderName = HeaderName::from_static("x-gateway-email");
+static VERIFIED_HEADER: HeaderName = HeaderName::from_static("x-gateway-email-verified");
 static ORGANIZATION_HEADER: HeaderName = HeaderName::from_static("x-gateway-organization-id");
 static ROLE_HEADER: HeaderName = HeaderName::from_static("x-gateway-role");
 static METHOD_HEADER: HeaderName = HeaderName::from_static("x-gateway-auth-method");
@@ -25,6 +26,7 @@ static METHOD_HEADER: HeaderName = HeaderName::from_static("x-gateway-auth-metho
 pub struct Introduction {
     user: HeaderValue,
     email: HeaderValue,
+    email_verified: bool,
     /// The organization that they act in, and their role there.
     membership: Option<[HeaderValue; 2]>,
     /// The key's id if there is one, then the user's name.
@@ -56,6 +58,7 @@ impl Introduction {
         Ok(Self {
             user: next(id)?,
             email: next(email)?,
+            email_verified: user.email_verified,
             membership: if member.is_some() { Some([next(organization)?, next(role)?]) } else { None },
             rest,
             key_length: key.map(str::len),
@@ -91,6 +94,7 @@ impl Introduction {
     pub fn headers(&self, mut add: impl FnMut(&HeaderName, &HeaderValue)) {
         add(&USER_HEADER, &self.user);
         add(&EMAIL_HEADER, &self.email);
+        add(&VERIFIED_HEADER, &HeaderValue::from_static(if self.email_verified { "true" } else { "false" }));
         if let Some([organization, role]) = &self.membership {
             add(&ORGANIZATION_HEADER, organization);
             add(&ROLE_HEADER, role);
@@ -110,6 +114,7 @@ impl Introduction {
             aud: &upstream.name,
             sub: self.user(),
             email: self.email(),
+            email_verified: self.email_verified,
             name: text(&self.rest[self.key_length.unwrap_or(0)..]),
             org: self.organization(),
             role: self.role(),

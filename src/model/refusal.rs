@@ -104,6 +104,7 @@ codes! {
     RegistrationFailed 400 "FAILED_TO_VERIFY_REGISTRATION" "The passkey could not be verified. Start again.";
     PasskeyNotFound 401 "PASSKEY_NOT_FOUND" "This passkey is not registered here.";
     AuthenticationFailed 401 "AUTHENTICATION_FAILED" "The passkey could not be verified. Start again.";
+    LimitReached 403 "LIMIT_REACHED" "You have as many of these as one person may. Delete one first.";
     KeyNotFound 404 "KEY_NOT_FOUND" "There is no such API key.";
     OrganizationExists 400 "ORGANIZATION_ALREADY_EXISTS" "An organization with this slug exists. Choose another.";
     OrganizationNotFound 400 "ORGANIZATION_NOT_FOUND" "There is no such organization.";

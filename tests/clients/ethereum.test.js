@@ -126,7 +126,7 @@ test("jose verifies the tokens against the JWKS", async () => {
   const token = ok(await owner.browser.get("/api/v2/tokens")).headers["x-gateway-token"];
   const { iat, exp, ...claims } = (await verify(token, "app")).payload;
   const identity = { sub: owner.id, email: owner.email, name: owner.name, org: owner.organization.id, role: "owner" };
-  assert.deepEqual(claims, { ...identity, iss: gateway.url, aud: "app", auth_method: "session" });
+  assert.deepEqual(claims, { ...identity, iss: gateway.url, aud: "app", auth_method: "session", email_verified: true });
   assert.equal(exp - iat, 60);
   await assert.rejects(verify(token, "signer"), { code: "ERR_JWT_CLAIM_VALIDATION_FAILED" });
   const [header, , signature] = token.split(".");
