@@ -7,7 +7,7 @@ use toml::de::DeTable;
 use super::problem::{Complaint, Problem, Problems, Severity};
 use super::reader::{Reader, Source, Table};
 use super::text::{decode, read_small};
-use super::{Config, accounts, limits, logs, mail, pages, roles, routes, server, store, upstreams};
+use super::{Config, accounts, identity, limits, logs, mail, pages, roles, routes, server, store, upstreams};
 use crate::credential::sha256;
 
 impl Config {
@@ -72,6 +72,7 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
     let pages_table = root.table("pages");
     let pages = pages::read(&pages_table, &server.origins);
     let upstreams = upstreams::read(root);
+    let backend = identity::read(&root.table("identity"), &upstreams);
     let routes = routes::read(root, &upstreams, pages.serve);
     routes::check_pages(&pages_table, &pages, &routes);
     Config {
@@ -90,6 +91,7 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
         api_keys: accounts::api_keys(&root.table("api_keys")),
         roles: roles::read(&root.table("roles"), &routes),
         mail: mail::read(&root.table("mail")),
+        backend,
         server,
         pages,
         upstreams,

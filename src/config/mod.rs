@@ -1,6 +1,7 @@
 //! gateway.toml, turned into checked values.
 
 mod accounts;
+mod identity;
 mod limits;
 mod load;
 mod logs;
@@ -21,6 +22,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 pub use accounts::{Accounts, ApiKeys, TwoFactor};
+pub use identity::Backend;
 pub use limits::Limits;
 pub use logs::Audit;
 pub use mail::{Mail, MailSecurity};
@@ -50,6 +52,8 @@ pub struct Config {
     pub metrics_listen: SocketAddr,
     pub audit: Audit,
     pub access_log: Option<PathBuf>,
+    /// None when the gateway keeps the accounts.
+    pub backend: Option<Backend>,
     pub accounts: Accounts,
     pub session: SessionRules,
     pub two_factor: TwoFactor,
@@ -79,6 +83,7 @@ impl Config {
             ("server.redirect_listen", new.server.redirect_listen != old.server.redirect_listen),
             ("server.plain_http", new.server.plain_http != old.server.plain_http),
             ("server.threads", new.server.threads != old.server.threads),
+            ("identity.source", new.backend.is_some() != old.backend.is_some()),
             ("store", new.store != old.store),
             ("metrics.listen", new.metrics_listen != old.metrics_listen),
             ("audit", new.audit != old.audit),

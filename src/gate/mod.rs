@@ -10,14 +10,15 @@ mod signing;
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::Method;
 
 pub use checks::{Authorized, check_two_factor};
 pub use explain::Verdict;
-pub use permit::{Approved, Permit};
+pub use permit::Permit;
 
 use crate::config::Config;
-use crate::identity::{Caller, Findings, Identities, Request};
+use crate::identity::{AccountCall, Caller, Credentials, Findings, Identities, Onward, Request};
 use crate::model::Outcome;
 use crate::policy::routes::{Access, Route};
 use crate::services::Services;
@@ -31,6 +32,8 @@ pub enum Admission {
     Permitted(Permit),
     /// A signing write. Its body may be read now, and goes to [`Gate::confirm`].
     AwaitsWallet(Authorized),
+    /// It goes to [`Gate::attend`], with its body if it needs that.
+    AccountCall(AccountCall),
 }
 
 impl Gate {
@@ -42,7 +45,10 @@ impl Gate {
     pub async fn admit(&self, request: &Request<'_>, findings: &mut Findings) -> Outcome<Admission> {
         let (identities, config, route, now) = (&self.identities, request.config, request.route(), request.now);
         if route.access == Access::Public {
-            return Ok(Admission::Permitted(Permit::public()));
+            return Ok(match identities.account_call(request) {
+                Some(call) => Admission::AccountCall(call),
+                None => Admission::Permitted(Permit::anonymous(route.upstream, identities.onward(request, None), None)),
+            });
         }
 
         let credential = identities.credential(request)?;
@@ -60,7 +66,25 @@ impl Gate {
         if route.signs(request.method) {
             return Ok(Admission::AwaitsWallet(authorized));
         }
-        Ok(Admission::Permitted(Permit::ordinary(authorized, request)?))
+        let onward = identities.onward(request, Some(authorized.caller()));
+        Ok(Admission::Permitted(Permit::ordinary(authorized, request, onward)?))
+    }
+
+    /// Lets a call to a backend's own account API go on, unless it is one guess too many.
+    pub async fn attend(&self, request: &Request<'_>, body: Option<Bytes>, findings: &mut Findings) -> Outcome<Permit> {
+        let onward = self.identities.attend(request, body.as_ref(), findings).await?;
+        Ok(Permit::anonymous(request.route().upstream, onward, body))
+    }
+
+    /// With `identity.observe`, the permit that a refused request gets all the same: to the backend
+    /// that keeps the accounts, which decides by itself, and with no word about the caller.
+    pub fn overlook(config: &Config, body: Option<Bytes>) -> Option<Permit> {
+        let backend = config.backend.as_ref().filter(|backend| backend.observe)?;
+        Some(Permit::anonymous(
+            backend.upstream,
+            Onward { credentials: Credentials::Unchecked, pending: Vec::new() },
+            body,
+        ))
     }
 
     /// The caller of a request that is still open, if they would be let in again as the same.

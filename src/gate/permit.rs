@@ -4,23 +4,28 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue};
+use parking_lot::Mutex;
 
 use super::checks::Authorized;
 use crate::audit::Event;
-use crate::identity::{Caller, Request};
+use crate::identity::{Caller, Credentials, Heard, Onward, Pending, Request};
 
 static TOKEN_HEADER: HeaderName = HeaderName::from_static("x-gateway-token");
 
 pub struct Permit {
-    /// None on a public route.
+    /// None on a public route, and for a refusal that is only observed.
     identity: Option<(Authorized, HeaderValue)>,
-    approved: Option<Box<Approved>>,
+    upstream: usize,
+    credentials: Credentials,
+    /// None for most requests, which then pay for none of it.
+    extras: Option<Box<Extras>>,
 }
 
-/// What a signing write's token and audit record cover.
-pub struct Approved {
-    pub body: Bytes,
-    pub record: Event,
+struct Extras {
+    body: Option<Bytes>,
+    record: Option<Event>,
+    is_watched: bool,
+    pending: Mutex<Vec<Box<dyn Pending>>>,
 }
 
 impl Permit {
@@ -28,8 +33,39 @@ impl Permit {
         self.identity.as_ref().map(|(authorized, _)| authorized.caller())
     }
 
-    pub fn approved(&self) -> Option<&Approved> {
-        self.approved.as_deref()
+    /// An index into the config's upstreams.
+    pub fn upstream(&self) -> usize {
+        self.upstream
+    }
+
+    pub fn credentials(&self) -> Credentials {
+        self.credentials
+    }
+
+    /// The body to send, if the client's was read for checking.
+    pub fn body(&self) -> Option<&Bytes> {
+        self.extras.as_ref()?.body.as_ref()
+    }
+
+    /// A signing write's audit record.
+    pub fn record(&self) -> Option<&Event> {
+        self.extras.as_ref()?.record.as_ref()
+    }
+
+    /// Whether [`Self::settle`] must hear the answer before the client does, and even if the
+    /// client has left.
+    pub fn is_watched(&self) -> bool {
+        self.extras.as_ref().is_some_and(|extras| extras.is_watched)
+    }
+
+    /// Returns cookies to set. Only the first call does anything.
+    pub async fn settle(&self, answer: Option<&Heard<'_>>) -> Vec<HeaderValue> {
+        let waiting = self.extras.as_ref().map(|extras| std::mem::take(&mut *extras.pending.lock()));
+        let mut cookies = Vec::new();
+        for pending in waiting.into_iter().flatten() {
+            cookies.extend(pending.settle(answer).await);
+        }
+        cookies
     }
 
     pub fn identity_headers(&self, mut add: impl FnMut(&HeaderName, &HeaderValue)) {
@@ -38,17 +74,36 @@ impl Permit {
         add(&TOKEN_HEADER, token);
     }
 
-    pub(super) fn public() -> Self {
-        Self { identity: None, approved: None }
+    pub(super) fn anonymous(upstream: usize, onward: Onward, body: Option<Bytes>) -> Self {
+        Self::new(None, upstream, onward, body, None)
     }
 
-    pub(super) fn ordinary(authorized: Authorized, request: &Request<'_>) -> anyhow::Result<Self> {
-        let token =
-            authorized.caller().introduction.shared_token(request.config, request.route().upstream, request.now)?;
-        Ok(Self { identity: Some((authorized, token)), approved: None })
+    pub(super) fn ordinary(authorized: Authorized, request: &Request<'_>, onward: Onward) -> anyhow::Result<Self> {
+        let upstream = request.route().upstream;
+        let token = authorized.caller().introduction.shared_token(request.config, upstream, request.now)?;
+        Ok(Self::new(Some((authorized, token)), upstream, onward, None, None))
     }
 
-    pub(super) fn signing(authorized: Authorized, token: HeaderValue, approved: Approved) -> Self {
-        Self { identity: Some((authorized, token)), approved: Some(Box::new(approved)) }
+    pub(super) fn signing(
+        proved: (Authorized, HeaderValue),
+        upstream: usize,
+        onward: Onward,
+        body: Bytes,
+        record: Event,
+    ) -> Self {
+        Self::new(Some(proved), upstream, onward, Some(body), Some(record))
+    }
+
+    fn new(
+        identity: Option<(Authorized, HeaderValue)>,
+        upstream: usize,
+        Onward { credentials, pending }: Onward,
+        body: Option<Bytes>,
+        record: Option<Event>,
+    ) -> Self {
+        let is_watched = !pending.is_empty();
+        let extras = (is_watched || body.is_some())
+            .then(|| Box::new(Extras { body, record, is_watched, pending: pending.into() }));
+        Self { identity, upstream, credentials, extras }
     }
 }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::Gate;
 use super::checks::Authorized;
-use super::permit::{Approved, Permit};
+use super::permit::Permit;
 use crate::audit::clip;
 use crate::config::Config;
 use crate::credential::token::Approval;
@@ -66,6 +66,8 @@ impl Gate {
         event.detail("jti", &jti);
         let record = event.clone();
         services.blocking(move |services| Ok(services.audit.record(event)?)).await?;
-        Ok(Permit::signing(authorized, token, Approved { body: confirmed.body, record }))
+        let mut onward = self.identities.onward(request, Some(authorized.caller()));
+        onward.pending.extend(confirmed.pending);
+        Ok(Permit::signing((authorized, token), route.upstream, onward, confirmed.body, record))
     }
 }

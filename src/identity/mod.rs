@@ -12,6 +12,7 @@
 mod caller;
 mod credential;
 mod introduction;
+mod onward;
 mod signer;
 mod source;
 mod stored;
@@ -20,13 +21,15 @@ mod window;
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::HeaderValue;
 
 pub use caller::Caller;
-pub use credential::{Credential, is_gateway_authorization};
+pub use credential::Credential;
 pub use introduction::Introduction;
+pub use onward::{Credentials, Heard, Onward, Pending};
 pub use signer::CurrentSigner;
-pub use source::{Confirmed, Findings, Request, SigningWrite};
+pub use source::{AccountCall, Confirmed, Findings, Request, SigningWrite};
 pub use stored::{CallerRecords, Presented, StoredCallers, wallet};
 pub use usage::{KeyUsage, Saving};
 
@@ -110,6 +113,25 @@ impl Identities {
     /// What check 6 would ask of a session, in words. Blocks.
     pub fn explain_wallet(&self, caller: &Caller, now: Time) -> Outcome<String> {
         self.source.explain_wallet(caller, now)
+    }
+
+    /// What goes on with a request of `caller`, or with one that nobody was identified for.
+    pub fn onward(&self, request: &Request<'_>, caller: Option<&Caller>) -> Onward {
+        self.source.onward(request, caller)
+    }
+
+    pub fn account_call(&self, request: &Request<'_>) -> Option<AccountCall> {
+        self.source.account_call(request)
+    }
+
+    /// Lets an account call go on, or refuses it.
+    pub async fn attend(
+        &self,
+        request: &Request<'_>,
+        body: Option<&Bytes>,
+        findings: &mut Findings,
+    ) -> Outcome<Onward> {
+        self.source.attend(request, body, findings).await
     }
 
     /// Writes down key use and lets go of what is idle. Blocks.

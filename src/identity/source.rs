@@ -10,6 +10,7 @@ use http::{HeaderMap, HeaderValue, Method};
 
 use super::caller::Caller;
 use super::credential::Credential;
+use super::onward::{Onward, Pending};
 use crate::audit::Event;
 use crate::config::Config;
 use crate::model::{Factor, Outcome, Refusal, Time};
@@ -63,6 +64,15 @@ pub struct Confirmed {
     pub body: Bytes,
     /// Whether the proof's hash covers the wallet value too, and not just the rest of the body.
     pub proves_value: bool,
+    /// Set where the value is judged by the upstream, whose answer must then be counted.
+    pub pending: Option<Box<dyn Pending>>,
+}
+
+/// A public request that signs someone in or may change an account, where a backend keeps them.
+#[derive(Clone, Copy)]
+pub struct AccountCall {
+    /// Whether only its body says whose account that is.
+    pub needs_body: bool,
 }
 
 #[async_trait]
@@ -88,6 +98,20 @@ pub(super) trait Source: Send + Sync {
 
     /// What check 6 would ask of a session, in words. Blocks.
     fn explain_wallet(&self, caller: &Caller, now: Time) -> Outcome<String>;
+
+    /// What goes on with a request of `caller`, or with one that nobody was identified for.
+    fn onward(&self, _: &Request<'_>, _caller: Option<&Caller>) -> Onward {
+        Onward::default()
+    }
+
+    fn account_call(&self, _: &Request<'_>) -> Option<AccountCall> {
+        None
+    }
+
+    /// Lets an account call go on, or refuses it.
+    async fn attend(&self, _: &Request<'_>, _body: Option<&Bytes>, _: &mut Findings) -> Outcome<Onward> {
+        Ok(Onward::default())
+    }
 }
 
 impl Request<'_> {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use http::header::COOKIE;
+use http::header::{COOKIE, SET_COOKIE};
 use http::{HeaderMap, HeaderValue};
 
 use crate::model::{Secret, Session, Time};
@@ -46,10 +46,10 @@ pub fn for_session(secret: &Secret, session: &Session, now: Time) -> HeaderValue
     SESSION.set(secret.expose(), session.remember.then(|| session.expires_at.since(now)))
 }
 
-/// The backend's cookies, joined into one field.
-pub fn foreign(headers: &HeaderMap) -> Option<HeaderValue> {
+/// Those of the backend's cookies that `passes` picks, joined into one field.
+pub fn foreign(headers: &HeaderMap, passes: impl Fn(&[u8]) -> bool) -> Option<HeaderValue> {
     let mut joined = Vec::new();
-    for pair in pairs(headers).filter(|pair| !is_ours(pair)) {
+    for pair in pairs(headers).filter(|pair| !is_ours(pair) && passes(pair)) {
         if !joined.is_empty() {
             joined.extend_from_slice(b"; ");
         }
@@ -65,7 +65,14 @@ pub fn is_ours(cookie: &[u8]) -> bool {
     cookie[start..].get(..PREFIX.len()).is_some_and(|name| name.eq_ignore_ascii_case(PREFIX))
 }
 
-fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+/// Whether an answer's headers set the cookie that `cookie` sets.
+pub fn is_set(answer: &HeaderMap, cookie: &HeaderValue) -> bool {
+    let name = cookie.as_bytes().split_inclusive(|&byte| byte == b'=').next().unwrap_or_default();
+    answer.get_all(SET_COOKIE).iter().any(|set| set.as_bytes().starts_with(name))
+}
+
+/// Each `name=value` that a request sends.
+pub fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
     headers
         .get_all(COOKIE)
         .iter()

@@ -1,5 +1,6 @@
 //! The rules, as plain functions of their inputs and the time. No I/O.
 
+pub mod backend_credentials;
 pub mod client_address;
 pub mod cookies;
 pub mod lockout;

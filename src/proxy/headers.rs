@@ -2,8 +2,8 @@
 
 use http::header::{
     ACCESS_CONTROL_ALLOW_CREDENTIALS, ACCESS_CONTROL_ALLOW_ORIGIN, ACCESS_CONTROL_EXPOSE_HEADERS, AUTHORIZATION,
-    CACHE_CONTROL, CONNECTION, CONTENT_LENGTH, COOKIE, HOST, SET_COOKIE, STRICT_TRANSPORT_SECURITY, TRANSFER_ENCODING,
-    UPGRADE, VARY,
+    CACHE_CONTROL, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, COOKIE, HOST, SET_COOKIE, STRICT_TRANSPORT_SECURITY,
+    TRANSFER_ENCODING, UPGRADE, VARY,
 };
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, Version};
 use pingora::http::{RequestHeader, ResponseHeader};
@@ -12,7 +12,7 @@ use super::head::target_of;
 use super::names::{Names, resembles};
 use crate::config::{Config, Upstream};
 use crate::gate::Permit;
-use crate::identity::is_gateway_authorization;
+use crate::identity::Credentials;
 use crate::policy::cookies;
 use crate::policy::rate::Quota;
 use crate::policy::wallet_claim::{CODE_HEADER, TYPE_HEADER};
@@ -78,6 +78,7 @@ static WITHHELD: Names = Names::new(&[
 
 /// What the gateway adds to the request that it forwards.
 pub(super) struct Forwarding<'a> {
+    pub config: &'a Config,
     pub upstream: &'a Upstream,
     pub permit: &'a Permit,
     pub target: Uri,
@@ -142,7 +143,8 @@ fn request_fields(
     http2: bool,
     mut add: impl FnMut(&HeaderName, &HeaderValue),
 ) {
-    let Forwarding { upstream, permit, .. } = forwarding;
+    let Forwarding { config, upstream, permit, .. } = forwarding;
+    let credentials = permit.credentials();
     add(&HOST, upstream.host.as_ref().unwrap_or(&forwarding.host));
     let mut unless_fixed = |name: &HeaderName, value: &HeaderValue| {
         if !upstream.headers.iter().any(|(fixed, _)| resembles(name, fixed.as_str())) {
@@ -151,17 +153,20 @@ fn request_fields(
     };
     for (name, value) in end_to_end(client) {
         let passes = match name.as_str() {
-            // The gate has checked it. On a public route nobody has.
-            "x-organization-id" => permit.caller().is_some(),
+            // The gate has checked it. On a public route only a backend with its own login does.
+            "x-organization-id" => permit.caller().is_some() || credentials == Credentials::Unchecked,
+            "x-api-key" => credentials.pass_key(),
+            // The gateway must be able to read the answer.
+            "accept-encoding" => !permit.is_watched(),
             CODE_HEADER | TYPE_HEADER => upstream.forward_wallet_code,
-            _ if name == AUTHORIZATION => !is_gateway_authorization(value),
+            _ if name == AUTHORIZATION => credentials.pass_authorization(value, config),
             _ => !WITHHELD.contains(name),
         };
         if passes {
             unless_fixed(name, value);
         }
     }
-    if let Some(joined) = cookies::foreign(client) {
+    if let Some(joined) = credentials.cookies(client, config) {
         unless_fixed(&COOKIE, &joined);
     }
     unless_fixed(&FORWARDED_FOR, &forwarding.client);
@@ -173,6 +178,10 @@ fn request_fields(
         Framing::Length(length) => add(&CONTENT_LENGTH, &length.into()),
         Framing::Unknown if !http2 => add(&TRANSFER_ENCODING, &HeaderValue::from_static("chunked")),
         Framing::Unknown | Framing::None => {}
+    }
+    // The gateway has made a body for a wallet value that came in headers.
+    if permit.is_watched() && permit.record().is_some() && !client.contains_key(CONTENT_TYPE) {
+        add(&CONTENT_TYPE, &HeaderValue::from_static("application/json"));
     }
     if forwarding.websocket {
         websocket().iter().for_each(|(name, value)| add(name, value));
@@ -209,7 +218,8 @@ pub(super) fn finish(status: StatusCode, mut headers: HeaderMap, additions: &Add
             headers.insert(name, value);
         }
     }
-    if let Some(cookie) = additions.cookie {
+    // An upstream that has just replaced the session has the last word.
+    if let Some(cookie) = additions.cookie.filter(|cookie| !cookies::is_set(&headers, cookie)) {
         headers.append(SET_COOKIE, cookie.clone());
         // A shared cache must not hand this session to the next visitor.
         headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));

@@ -2,7 +2,9 @@
 //! and a chunk at a time.
 
 use bytes::Bytes;
+use http::header::SET_COOKIE;
 use http::{Method, StatusCode, Version};
+use pingora::http::ResponseHeader;
 use pingora::protocols::http::client::HttpSession as Client;
 use pingora::protocols::http::{HttpTask, ServerSession};
 use tokio::io::AsyncWriteExt;
@@ -12,14 +14,13 @@ use super::headers::{self, Additions, Forwarding, Framing};
 use super::progress::{Progress, Stop, Waiting};
 use super::upstream::{Connection, Fault, Upstream};
 use crate::config::Config;
+use crate::identity::Heard;
 use crate::model::{Code, Refusal};
 
 pub(super) struct Relay<'a> {
     pub upstream: &'a Upstream,
     pub worker: usize,
     pub forwarding: Forwarding<'a>,
-    /// A signing write's body, already read and hashed.
-    pub approved: Option<Bytes>,
     pub harmless: bool,
     pub additions: Additions<'a>,
     pub progress: &'a Progress,
@@ -48,7 +49,7 @@ pub(super) fn explain(stop: &Stop, upstream: &Upstream, config: &Config) -> Opti
 impl Relay<'_> {
     pub async fn run(&self, session: &mut ServerSession) -> Result<(), Stop> {
         // Only a read without a body is ever sent twice, and only when an idle connection had died.
-        let repeatable = self.harmless && session.is_body_done();
+        let repeatable = self.harmless && session.is_body_done() && !self.forwarding.permit.is_watched();
         let mut pooled = self.upstream.idle_connection(self.worker, repeatable);
         loop {
             let (reused, mut head_sent) = (pooled.is_some(), false);
@@ -94,10 +95,10 @@ impl Relay<'_> {
         connection: &mut Connection,
         head_sent: bool,
     ) -> Result<bool, Stop> {
-        let (client, progress) = (&mut connection.session, self.progress);
+        let (client, progress, permit) = (&mut connection.session, self.progress, self.forwarding.permit);
         let mut sending = !head_sent && self.send_head(session, client).await?;
         let (mut sent, mut whole) = (0, true);
-        if let Some(body) = self.approved.as_ref().filter(|_| sending) {
+        if let Some(body) = permit.body().filter(|_| sending) {
             (sending, whole) = (false, write(client, Some(body.clone()), true).await.is_ok());
         } else if sending {
             body::invite(session).await.map_err(|_| Stop::ClientGone)?;
@@ -111,7 +112,8 @@ impl Relay<'_> {
                 (false, false) => Waiting::ForAnswer,
             });
             // A signing write's outcome is awaited and recorded even if its client has left.
-            let mind_client = whole && (self.approved.is_none() || answering);
+            let outlives_client = permit.record().is_some() || (permit.is_watched() && !sending);
+            let mind_client = whole && (!outlives_client || answering);
             tokio::select! {
                 biased;
                 piece = read(client, answering) => match piece.map_err(broken)? {
@@ -179,9 +181,14 @@ impl Relay<'_> {
         let bodiless =
             request.method == Method::HEAD || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
         let chunked = request.version == Version::HTTP_11 && !bodiless;
-        let end = bodiless || has_ended(client)?;
+        let mut end = bodiless || has_ended(client)?;
         let head = client.response_header().ok_or(Stop::Upstream(Fault::Broken, None))?;
-        let head = headers::response(head, &self.additions, chunked);
+        let mut head = headers::response(head, &self.additions, chunked);
+        let mut held = Bytes::new();
+        if self.forwarding.permit.is_watched() {
+            (held, end) = Box::pin(self.settle(client, &mut head, end)).await?;
+        }
+        let (whole, end) = (end, end && held.is_empty());
 
         self.progress.answer(&head);
         self.progress.now(Waiting::ForClient);
@@ -194,7 +201,31 @@ impl Relay<'_> {
                 session.finish_body().await.map_err(|_| Stop::ClientGone)?;
             }
         }
-        Ok(end)
+        if !held.is_empty() {
+            self.pass_body(session, client, Some(held), whole).await?;
+        }
+        Ok(whole)
+    }
+
+    /// Lets the permit hear the answer before the client does. Returns what it has read of an
+    /// error's body for that, and whether the answer has ended.
+    async fn settle(
+        &self,
+        client: &mut Client,
+        head: &mut ResponseHeader,
+        mut end: bool,
+    ) -> Result<(Bytes, bool), Stop> {
+        let (mut held, is_error) = (Vec::new(), head.status.as_u16() >= 400);
+        while is_error && !end && held.len() <= Heard::LARGEST_BODY {
+            let chunk = client.read_response_body().await.map_err(broken)?;
+            end = chunk.is_none() || has_ended(client)?;
+            held.extend_from_slice(&chunk.unwrap_or_default());
+        }
+        let heard = Heard { status: head.status, headers: &head.headers, body: (is_error && end).then_some(&held[..]) };
+        for cookie in self.forwarding.permit.settle(Some(&heard)).await {
+            head.append_header(SET_COOKIE, cookie).map_err(broken)?;
+        }
+        Ok((held.into(), end))
     }
 
     async fn pass_body(

@@ -46,10 +46,9 @@ impl Watchdog<'_> {
                 return Stop::Draining;
             }
             // A request that was delivered whole has happened, so its caller may learn the outcome.
-            let streaming = answer
-                .map_or(waiting != Waiting::ForAnswer && self.permit.approved().is_none(), |answer| {
-                    now - answer.at >= STREAM_AFTER
-                });
+            let streaming = answer.map_or(waiting != Waiting::ForAnswer && self.permit.record().is_none(), |answer| {
+                now - answer.at >= STREAM_AFTER
+            });
             if let Some(admitted) = self.permit.caller().filter(|_| streaming) {
                 let (gate, site) = (&self.proxy.gateway.gate, self.proxy.site());
                 let known = caller.take().unwrap_or_else(|| admitted.clone());

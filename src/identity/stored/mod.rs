@@ -46,7 +46,7 @@ impl Source for Stored {
         let proves_value = request.config.upstreams[request.route().upstream].forward_wallet_code;
         let body = if proves_value { body } else { scanned.body };
         if caller.key().is_some() {
-            return Ok(Confirmed { wallet: "API_KEY", body, proves_value });
+            return Ok(Confirmed { wallet: "API_KEY", body, proves_value, pending: None });
         }
 
         let (services, claim) = (&self.0.services, scanned.claim);
@@ -65,7 +65,7 @@ impl Source for Stored {
         });
         let (verified, audited) = verifying.await?;
         findings.audited = audited;
-        Ok(Confirmed { wallet: verified?.factor.as_str(), body, proves_value })
+        Ok(Confirmed { wallet: verified?.factor.as_str(), body, proves_value, pending: None })
     }
 
     fn explain_wallet(&self, caller: &Caller, now: Time) -> Outcome<String> {

@@ -4,14 +4,15 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::{HeaderValue, Uri};
 use pingora::protocols::http::ServerSession;
 
-use super::state::{Exchange, as_text};
+use super::state::{Exchange, WOULD_REFUSE, as_text};
 use crate::config::Config;
-use crate::gate::{Admission, Permit};
+use crate::gate::{Admission, Gate, Permit};
 use crate::identity;
-use crate::model::{Code, Outcome, Refusal, Time};
+use crate::model::{Code, Failure, Outcome, Refusal, Time};
 use crate::policy::routes::{Destination, Own};
 use crate::proxy::{body, head};
 use crate::web::{self, Reply};
@@ -62,25 +63,57 @@ impl Exchange<'_> {
         let (id, client, now) = (self.id.clone(), self.client, self.now);
         let request = |session| gate_request(session, &id, config, index, &target, client, now);
         let gate = &self.proxy.gateway.gate;
-        let admission = gate.admit(&request(session), &mut self.findings).await?;
-        if opens_tunnel {
+        let admission = gate.admit(&request(session), &mut self.findings).await;
+        if opens_tunnel && admission.is_ok() {
             return Err(Code::Forbidden
                 .because("WebSockets are not accepted here, since their messages cannot be verified.")
                 .into());
         }
+        let limits = &config.limits;
         let permit = match admission {
-            Admission::Permitted(permit) => body::check_length(session, config.limits.body_size).map(|()| permit)?,
-            Admission::AwaitsWallet(authorized) => {
-                let limits = &config.limits;
-                let body =
-                    Box::pin(body::read(session, limits.signing_body_size.min(limits.body_size), limits.body_timeout))
-                        .await?;
+            Err(failure) => return self.overlook(session, index, failure, None),
+            Ok(Admission::Permitted(permit)) => body::check_length(session, limits.body_size).map(|()| permit)?,
+            Ok(Admission::AwaitsWallet(authorized)) => {
+                let limit = limits.signing_body_size.min(limits.body_size);
+                if let Err(refusal) = body::check_length(session, limit) {
+                    return self.overlook(session, index, refusal.into(), None);
+                }
+                let body = Box::pin(body::read(session, limit, limits.body_timeout)).await?;
                 let request = gate_request(session, &id, config, index, &target, client, now);
                 let latest = Arc::clone(&self.proxy.site().config);
-                Box::pin(gate.confirm(authorized, &request, body, latest, &mut self.findings)).await?
+                match Box::pin(gate.confirm(authorized, &request, body.clone(), latest, &mut self.findings)).await {
+                    Ok(permit) => permit,
+                    Err(failure) => return self.overlook(session, index, failure, Some(body)),
+                }
+            }
+            Ok(Admission::AccountCall(call)) => {
+                body::check_length(session, limits.body_size)?;
+                let mut body = None;
+                if call.needs_body {
+                    body = Some(Box::pin(body::read(session, web::api::LARGEST_BODY, limits.body_timeout)).await?);
+                }
+                let request = gate_request(session, &id, config, index, &target, client, now);
+                Box::pin(gate.attend(&request, body, &mut self.findings)).await?
             }
         };
         Ok(Step::Forward { route: index, permit, target })
+    }
+
+    /// The refusal, unless the config says only to observe what the checks would refuse.
+    fn overlook(
+        &mut self,
+        session: &ServerSession,
+        route: usize,
+        failure: Failure,
+        body: Option<Bytes>,
+    ) -> Outcome<Step> {
+        let (config, head) = (&self.site.config, session.req_header());
+        let Some(permit) = Gate::overlook(config, body) else { return Err(failure) };
+        body::check_length(session, config.limits.body_size)?;
+        let target = forwarded_target(&head.uri, config.routes.find(&head.method, head.uri.path())?.path, None)?;
+        self.record_refusal(session, WOULD_REFUSE, failure.into_refusal().code);
+        (self.overlooked, self.findings.quota) = (true, None);
+        Ok(Step::Forward { route, permit, target })
     }
 }
 

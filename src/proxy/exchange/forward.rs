@@ -26,11 +26,10 @@ impl Exchange<'_> {
     ) -> bool {
         let config = &*self.site.config;
         let route = &config.routes.all()[index];
-        let upstream = &*self.site.upstreams[route.upstream];
-        let approved = permit.approved().map(|approved| approved.body.clone());
+        let upstream = &*self.site.upstreams[permit.upstream()];
         let has_body = !session.is_body_done();
         let head = session.req_header();
-        let framing = match (&approved, head::declared_length(&head.headers)) {
+        let framing = match (permit.body(), head::declared_length(&head.headers)) {
             (Some(body), _) => Framing::Length(body.len() as u64),
             (None, Some(length)) => Framing::Length(length),
             (None, None) if has_body => Framing::Unknown,
@@ -42,6 +41,7 @@ impl Exchange<'_> {
             .cloned()
             .or_else(|| HeaderValue::from_bytes(head::authority(session)?).ok());
         let forwarding = Forwarding {
+            config,
             upstream: &upstream.config,
             permit: &permit,
             target,
@@ -60,7 +60,6 @@ impl Exchange<'_> {
             upstream,
             worker: self.peer.worker,
             forwarding,
-            approved,
             harmless: route.is_harmless(&method),
             additions: self.additions(),
             progress: &progress,
@@ -87,8 +86,11 @@ impl Exchange<'_> {
         self.answered_after = progress.answered_at().map(|at| at - self.started);
 
         let refusal = result.as_ref().err().and_then(|stop| relay::explain(stop, upstream, config));
-        if let Some(approved) = permit.approved() {
-            Box::pin(self.record_outcome(approved.record.clone(), progress.status(), refusal.as_ref())).await;
+        if permit.is_watched() {
+            Box::pin(permit.settle(None)).await;
+        }
+        if let Some(record) = permit.record() {
+            Box::pin(self.record_outcome(record.clone(), progress.status(), refusal.as_ref())).await;
         }
         match refusal {
             Some(refusal) if self.answered_after.is_none() => {

@@ -42,6 +42,7 @@ pub(super) async fn run(proxy: &Proxy, session: &mut ServerSession, peer: &Peer,
         protocol: Protocol::Rest,
         findings: Findings::default(),
         refused: None,
+        overlooked: false,
         answered_after: None,
     };
     // Pingora takes a few malformed chunks for good ones, and reads on after others. A proxy in

@@ -5,18 +5,24 @@ use std::sync::Arc;
 use http::StatusCode;
 use pingora::protocols::http::ServerSession;
 
-use super::state::Exchange;
+use super::state::{Exchange, WOULD_REFUSE};
 use crate::audit::{Event, OK, clip};
 use crate::model::{Code, Refusal};
 use crate::proxy::access_log;
 
 impl Exchange<'_> {
     pub fn record(&self, session: &ServerSession) {
-        match self.refused {
+        let result = self.refused.map(Code::name).or(self.overlooked.then_some(WOULD_REFUSE));
+        match result {
             None => self.route.allowed.inc(),
-            Some(code) => {
-                self.proxy.gateway.services.metrics.decisions.with_label_values(&[&self.route.name, code.name()]).inc()
-            }
+            Some(result) => self
+                .proxy
+                .gateway
+                .services
+                .metrics
+                .decisions
+                .with_label_values(&[self.route.name.as_str(), result])
+                .inc(),
         }
         let status = session.response_written().map(|head| head.status.as_u16());
         if let Some((status, after)) = status.zip(self.answered_after) {
@@ -24,12 +30,7 @@ impl Exchange<'_> {
             self.route.duration.observe(after.as_secs_f64());
         }
         if let Some(log) = &self.proxy.access_log {
-            log.write(
-                self.event("request", self.refused.map_or(OK, Code::name)),
-                session,
-                status,
-                self.started.elapsed(),
-            );
+            log.write(self.event("request", result.unwrap_or(OK)), session, status, self.started.elapsed());
         }
     }
 

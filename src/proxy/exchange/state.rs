@@ -13,6 +13,9 @@ use crate::proxy::headers::Additions;
 use crate::proxy::peer::Peer;
 use crate::proxy::{Proxy, RouteMetrics, Site};
 
+/// The audit event and metric label of a refusal that was only observed.
+pub(super) const WOULD_REFUSE: &str = "would_refuse";
+
 pub(super) struct Exchange<'a> {
     pub proxy: &'a Proxy,
     pub site: &'a Site,
@@ -27,6 +30,8 @@ pub(super) struct Exchange<'a> {
     pub findings: Findings,
     /// Why the gate, or the gateway's own endpoint, said no.
     pub refused: Option<Code>,
+    /// Whether it was forwarded although the gate said no.
+    pub overlooked: bool,
     /// When the answer's head was sent.
     pub answered_after: Option<Duration>,
 }

@@ -24,13 +24,13 @@ pub fn check(input: &[u8]) -> bool {
             .starts_with("__host-dalp.")
     };
     let expected = pairs.iter().copied().filter(is_the_backends).collect::<Vec<_>>().join(&b"; "[..]);
-    let forwarded = foreign(&headers);
+    let forwarded = foreign(&headers, |_| true);
     assert_eq!(forwarded.as_ref().map(HeaderValue::as_bytes), Some(&expected[..]).filter(|bytes| !bytes.is_empty()));
 
     let as_one_field = fields([&joined[..]]).unwrap();
-    assert_eq!((SESSION.read(&as_one_field), foreign(&as_one_field)), (session, forwarded.clone()));
+    assert_eq!((SESSION.read(&as_one_field), foreign(&as_one_field, |_| true)), (session, forwarded.clone()));
     let at_the_backend = fields([&expected[..]]).unwrap();
-    assert_eq!((SESSION.read(&at_the_backend), foreign(&at_the_backend)), (None, forwarded));
+    assert_eq!((SESSION.read(&at_the_backend), foreign(&at_the_backend, |_| true)), (None, forwarded));
     session.is_some()
 }
 

@@ -1,0 +1,46 @@
+//! How the credentials of a backend that runs Better Auth are spelled in a request.
+
+use http::HeaderValue;
+
+/// Better Auth's cached copy of a session, which it believes for minutes after a sign-out.
+const CACHED_SESSION: &[u8] = b"session_data";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Carrier {
+    Cookie,
+    /// A session token in `Authorization`.
+    Bearer,
+    /// In `X-Api-Key` or `Authorization`.
+    Key,
+}
+
+pub fn bearer(authorization: &HeaderValue) -> Option<&[u8]> {
+    let (scheme, token) = authorization.as_bytes().split_at_checked("Bearer ".len())?;
+    scheme.eq_ignore_ascii_case(b"Bearer ").then_some(token.trim_ascii())
+}
+
+pub fn carrier(authorization: &HeaderValue, key_prefix: &str) -> Option<Carrier> {
+    let is_key = bearer(authorization)?.starts_with(key_prefix.as_bytes());
+    Some(if is_key { Carrier::Key } else { Carrier::Bearer })
+}
+
+/// The token in a `name=value` pair, if that is the session cookie and no parser could find a
+/// second cookie inside it.
+pub fn session_token<'a>(pair: &'a [u8], cookie: &str) -> Option<&'a [u8]> {
+    let unprefixed = pair.strip_prefix(b"__Secure-").unwrap_or(pair);
+    unprefixed.strip_prefix(cookie.as_bytes())?.strip_prefix(b"=").filter(|token| is_token(token))
+}
+
+/// Signed tokens are base64, percent-encoded or not. Keys may hold dashes and underscores.
+pub fn is_token(token: &[u8]) -> bool {
+    (1..=1024).contains(&token.len())
+        && token.iter().all(|byte| byte.is_ascii_alphanumeric() || b"%+-./=_~".contains(byte))
+}
+
+/// Whether some parser could read a session out of this pair. Parsers differ on commas, spaces,
+/// quotes and percent-encoding, so the names are looked for anywhere in it.
+pub fn may_hold_session(pair: &[u8], cookie: &str) -> bool {
+    let plain: std::borrow::Cow<'_, [u8]> = percent_encoding::percent_decode(pair).into();
+    let holds = |name: &[u8]| plain.windows(name.len()).any(|window| window.eq_ignore_ascii_case(name));
+    holds(cookie.as_bytes()) || holds(CACHED_SESSION)
+}
