@@ -38,7 +38,10 @@ pub(super) fn run(operator: &Operator<'_>) -> Outcome<Report> {
                 .warnings
                 .problems
                 .iter()
-                .map(|each| format!("line {}: {}; {}", each.line, each.message, each.suggestion))
+                .map(|each| {
+                    let file = each.file.as_ref().map(|file| format!(" of {}", file.display())).unwrap_or_default();
+                    format!("line {}{file}: {}; {}", each.line, each.message, each.suggestion)
+                })
                 .collect(),
         ),
     ];
@@ -86,20 +89,25 @@ fn signing_routes(config: &Config) -> Vec<String> {
         findings.push("no route has signing = true, so no write needs a wallet".to_owned());
     }
     for (index, route) in routes.iter().enumerate().filter(|(_, route)| !route.signing) {
-        let mut finding =
-            |problem: String| findings.push(format!("{} on line {} {problem}", route.pattern, route.line));
+        let mut finding = |problem: String| findings.push(format!("{} on {} {problem}", route.pattern, route.place()));
         let mut signers = routes.iter().enumerate().filter(|(_, other)| other.signing && same_service(route, other));
         let takes_writes = route.methods.is_empty() || !route.methods.iter().all(is_safe);
-        // A read that is named exactly, as oRPC's are, is a deliberate exception.
-        let deliberate = route.action == Some(crate::model::Action::Read) && !route.pattern.to_string().contains('*');
+        // A read that is named exactly, as oRPC's are, is a deliberate exception. So is a write
+        // that says what it is, as a generated one does, ahead of a signing catch-all.
+        let deliberate = |signer: &Route| match route.action {
+            Some(crate::model::Action::Read) => !route.pattern.to_string().contains('*'),
+            Some(crate::model::Action::Write) => {
+                !route.pattern.covers(&signer.pattern) && signer.pattern.is_open_ended()
+            }
+            None => false,
+        };
         let target = &config.upstreams[route.upstream];
         if let Some(signer) = config.upstreams.iter().find(|other| other.signing && other.shares_address(target)) {
             finding(format!("reaches the signing upstream {} under another name", signer.name));
-        } else if let Some((_, signer)) = signers
-            .clone()
-            .find(|&(at, signer)| takes_writes && !deliberate && lets_through((index, route), (at, signer), routes))
-        {
-            finding(format!("takes writes to {} (line {}) without wallet verification", signer.pattern, signer.line));
+        } else if let Some((_, signer)) = signers.clone().find(|&(at, signer)| {
+            takes_writes && !deliberate(signer) && lets_through((index, route), (at, signer), routes)
+        }) {
+            finding(format!("takes writes to {} ({}) without wallet verification", signer.pattern, signer.place()));
         } else if route.websocket
             && route.takes(&http::Method::GET)
             && route.pattern.to_string().ends_with("**")

@@ -58,6 +58,7 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
         }
     };
     let route = &config.routes.all()[index];
+    let file = route.file.as_deref().unwrap_or(&config.file);
     let upstream = &config.upstreams[route.upstream].name;
     let verdicts = operator.gateway.gate.explain(config, route, &method, caller)?;
     let refusal = verdicts.iter().map(|each| each.verdict).find(|verdict| verdict.starts_with(char::is_uppercase));
@@ -74,7 +75,7 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
         format!(
             "{method} {path}\nmatches {} ({}:{})\n\n{}\n\n{conclusion}",
             route.pattern,
-            config.file.display(),
+            file.display(),
             route.line,
             checks.text
         ),
@@ -82,6 +83,7 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
             "path": path,
             "route": {
                 "path": route.pattern.to_string(),
+                "file": file.to_string_lossy(),
                 "line": route.line,
                 "upstream": upstream,
                 "namespace": route.namespace,

@@ -2,8 +2,6 @@
 
 use std::path::Path;
 
-use toml::de::DeTable;
-
 use super::problem::{Complaint, Problem, Problems, Severity};
 use super::reader::{Reader, Source, Table};
 use super::text::{decode, read_small};
@@ -39,19 +37,10 @@ fn parse(file: &Path, bytes: &[u8], unreadable: Severity) -> Result<Config, Prob
     let absolute = std::path::absolute(file).unwrap_or_else(|_| file.to_owned());
     let reader = Reader::new(&text, absolute.parent().unwrap_or(&absolute), unreadable);
 
-    let (document, errors) = DeTable::parse_recoverable(&text);
-    let mut broken_lines = std::collections::BTreeSet::new();
-    for error in &errors {
-        let line = reader.line(error.span().map_or(0, |span| span.start));
-        if broken_lines.insert(line) {
-            reader.report(Severity::Error, line, error.message().trim(), syntax_advice(text.lines().nth(line - 1)));
-        }
-    }
-    // What follows a syntax error is a guess, and would only add false problems.
-    let config = errors.is_empty().then(|| read(&reader.root(document.get_ref()), &absolute));
+    let config = reader.parse(&text).map(|document| read(&reader.root(&document), &absolute));
 
     let mut problems = Problems { file: file.to_owned(), problems: reader.problems.take() };
-    problems.problems.sort_by_key(|problem| problem.line);
+    problems.problems.sort_by(|a, b| (&a.file, a.line).cmp(&(&b.file, b.line)));
     match config {
         Some(mut config) if problems.problems.iter().all(|problem| problem.severity == Severity::Warning) => {
             config.sources = reader.sources.take();
@@ -99,19 +88,8 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
     }
 }
 
-fn syntax_advice(line: Option<&str>) -> &'static str {
-    match line.unwrap_or_default() {
-        line if line.contains(['“', '”', '‘', '’']) => "replace the curly quotes with straight ones: \"",
-        line if line.contains(['\u{a0}', '\u{200b}', '\u{3000}']) => {
-            "replace the invisible or wide space with a plain one"
-        }
-        line if line.starts_with("```") => "remove this Markdown fence, which was pasted with the config",
-        line if line.contains('\\') => "write a path with / or put it in 'single quotes'",
-        _ => "TOML is written `key = \"value\"`, one to a line, under [section] headings",
-    }
-}
-
 fn whole_file(file: &Path, line: usize, (fault, suggestion): Complaint) -> Problems {
-    let problem = Problem { severity: Severity::Error, line, message: format!("the file {fault}"), suggestion };
+    let problem =
+        Problem { severity: Severity::Error, file: None, line, message: format!("the file {fault}"), suggestion };
     Problems { file: file.to_owned(), problems: vec![problem] }
 }

@@ -2,6 +2,7 @@
 
 mod accounts;
 mod identity;
+mod include;
 mod limits;
 mod load;
 mod logs;
@@ -31,6 +32,7 @@ pub use problem::{Problem, Problems, Severity};
 pub use reader::Source;
 pub use server::Server;
 pub use store::Store;
+pub use text::decode;
 pub use upstreams::{Address, Upstream};
 pub use values::parse_duration;
 

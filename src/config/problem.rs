@@ -14,6 +14,9 @@ pub struct Problems {
 #[derive(Clone, Debug, Serialize)]
 pub struct Problem {
     pub severity: Severity,
+    /// The included file that `line` is in. None is the config itself.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub file: Option<PathBuf>,
     pub line: usize,
     pub message: String,
     pub suggestion: String,
@@ -43,10 +46,11 @@ pub(super) fn suggest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>)
 impl fmt::Display for Problems {
     /// Source lines are not quoted, since one may hold a password.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (index, Problem { severity, line, message, suggestion }) in self.problems.iter().enumerate() {
+        for (index, Problem { severity, file, line, message, suggestion }) in self.problems.iter().enumerate() {
             let severity = if *severity == Severity::Error { "error" } else { "warning" };
             let separator = if index == 0 { "" } else { "\n" };
-            write!(f, "{separator}{}:{line}: {severity}: {message}\n  help: {suggestion}", self.file.display())?;
+            let file = file.as_ref().unwrap_or(&self.file).display();
+            write!(f, "{separator}{file}:{line}: {severity}: {message}\n  help: {suggestion}")?;
         }
         Ok(())
     }

@@ -4,6 +4,7 @@
 use std::cell::{Cell, RefCell};
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use toml::Spanned;
@@ -24,7 +25,9 @@ pub struct Source {
 
 pub(super) struct Reader {
     line_starts: Vec<usize>,
-    folder: PathBuf,
+    pub folder: PathBuf,
+    /// The included file that this reads. None is the config itself.
+    pub file: Option<Arc<Path>>,
     /// How much it matters that a file or variable which only serving needs is unreadable.
     pub unreadable: Severity,
     pub problems: RefCell<Vec<Problem>>,
@@ -48,11 +51,26 @@ impl Reader {
         Self {
             line_starts,
             folder: folder.to_owned(),
+            file: None,
             unreadable,
             problems: RefCell::default(),
             sources: RefCell::default(),
             holds_secret: Cell::new(false),
         }
+    }
+
+    /// None after a syntax error, since what follows one is a guess and would only add false problems.
+    pub fn parse<'a>(&self, text: &'a str) -> Option<DeTable<'a>> {
+        let (document, errors) = DeTable::parse_recoverable(text);
+        let mut broken_lines = std::collections::BTreeSet::new();
+        let lines: Vec<_> = text.lines().collect();
+        for error in &errors {
+            let line = self.line(error.span().map_or(0, |span| span.start));
+            if broken_lines.insert(line) {
+                self.report(Severity::Error, line, error.message().trim(), syntax_advice(lines.get(line - 1).copied()));
+            }
+        }
+        errors.is_empty().then(|| document.into_inner())
     }
 
     pub fn root<'a>(&'a self, entries: &'a DeTable<'a>) -> Table<'a> {
@@ -64,8 +82,12 @@ impl Reader {
     }
 
     pub fn report(&self, severity: Severity, line: usize, message: impl Display, suggestion: impl Display) {
-        let (message, suggestion) = (message.to_string(), suggestion.to_string());
-        self.problems.borrow_mut().push(Problem { severity, line, message, suggestion });
+        self.report_in(self.file.as_deref(), severity, line, (message.to_string(), suggestion.to_string()));
+    }
+
+    pub fn report_in(&self, file: Option<&Path>, severity: Severity, line: usize, (message, suggestion): Complaint) {
+        let file = file.map(Path::to_owned);
+        self.problems.borrow_mut().push(Problem { severity, file, line, message, suggestion });
     }
 
     pub fn problem_count(&self) -> usize {
@@ -264,5 +286,17 @@ impl Drop for Table<'_> {
         for key in self.keys().into_iter().filter(|key| !known.contains(key)) {
             self.error(key, "unknown key", suggest(key, known.iter().copied()));
         }
+    }
+}
+
+fn syntax_advice(line: Option<&str>) -> &'static str {
+    match line.unwrap_or_default() {
+        line if line.contains(['“', '”', '‘', '’']) => "replace the curly quotes with straight ones: \"",
+        line if line.contains(['\u{a0}', '\u{200b}', '\u{3000}']) => {
+            "replace the invisible or wide space with a plain one"
+        }
+        line if line.starts_with("```") => "remove this Markdown fence, which was pasted with the config",
+        line if line.contains('\\') => "write a path with / or put it in 'single quotes'",
+        _ => "TOML is written `key = \"value\"`, one to a line, under [section] headings",
     }
 }

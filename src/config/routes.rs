@@ -2,6 +2,7 @@
 
 use http::Method;
 
+use super::include;
 use super::pages::Pages;
 use super::problem::{Complaint, Severity, suggest};
 use super::reader::Table;
@@ -29,22 +30,21 @@ const METHODS: [&str; 15] = [
 ];
 
 pub(super) fn read(root: &Table<'_>, upstreams: &[Upstream], serve_pages: bool) -> Routes {
-    let before = root.reader.problem_count();
-    let tables = root.tables("routes");
-    if tables.is_empty() && root.reader.problem_count() == before {
-        root.error("routes", "there is no route", "add [[routes]] with path = \"/**\" and upstream = \"app\"");
-    }
-    let routes = Routes::new(tables.iter().filter_map(|table| route(table, upstreams)).collect(), serve_pages);
+    let mut routes = Vec::new();
+    include::each_route(root, &mut |table| routes.extend(route(table, upstreams)));
+    let routes = Routes::new(routes, serve_pages);
     for (index, route) in routes.all().iter().enumerate() {
         let report = |severity, fault: String, advice: &str| {
-            root.reader.report(severity, route.line, format_args!("the route {} {fault}", route.pattern), advice);
+            let complaint = (format!("the route {} {fault}", route.pattern), advice.to_owned());
+            root.reader.report_in(route.file.as_deref(), severity, route.line, complaint);
         };
         let earlier = &routes.all()[..index];
         if let Some(own) = routes.own_pattern_over(route) {
             let advice = "remove it, or set pages.serve = false to hand /auth/** to the backend";
             report(Severity::Error, format!("is never used: the gateway answers {own} itself"), advice);
-        } else if let Some(hider) = hidden_by(route, earlier) {
-            let fault = format!("is never used: {} on line {} hides it", hider.pattern, hider.line);
+        } else if let Some(hider) = hidden_by(route, earlier).filter(|hider| !overrides(hider, route)) {
+            let config = if hider.file.is_none() && route.file.is_some() { " of the config" } else { "" };
+            let fault = format!("is never used: {} on {}{config} hides it", hider.pattern, hider.place());
             report(Severity::Error, fault, "the first match wins, so move it above that route");
         }
     }
@@ -92,6 +92,7 @@ fn route(table: &Table<'_>, upstreams: &[Upstream]) -> Option<Route> {
     }
     let methods_known = table.reader.problem_count() == before;
     let namespace = table.parse("namespace", values::name);
+    let any_scope = table.flag("any_scope", false);
     let access = table.get("access").unwrap_or_default();
     let action = table.get("action");
     let signing = table.flag("signing", false);
@@ -135,11 +136,13 @@ fn route(table: &Table<'_>, upstreams: &[Upstream]) -> Option<Route> {
         methods,
         upstream: upstream?,
         namespace,
+        any_scope,
         access,
         action,
         protocol,
         signing,
         websocket: websocket.unwrap_or(true),
+        file: table.reader.file.clone(),
         line: table.line,
     })
 }
@@ -160,4 +163,13 @@ fn hidden_by<'a>(route: &Route, earlier: &'a [Route]) -> Option<&'a Route> {
     let hiders: Option<Vec<_>> =
         route.methods.iter().map(|method| covering.clone().find(|other| other.takes(method))).collect();
     hiders?.first().copied()
+}
+
+/// A generated file is written anew at each upgrade, so the operator's own version of one of its
+/// routes stands before the `include`. That never takes wallet verification away.
+fn overrides(ours: &Route, included: &Route) -> bool {
+    included.file.is_some()
+        && ours.file != included.file
+        && included.pattern.covers(&ours.pattern)
+        && (ours.signing || !included.signing)
 }

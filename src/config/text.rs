@@ -18,7 +18,7 @@ pub(super) fn read_small(path: &Path) -> io::Result<Vec<u8>> {
 
 /// Text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. A legacy code page
 /// cannot be told from another, so it is named with its line rather than guessed at.
-pub(super) fn decode(bytes: &[u8]) -> Result<String, (usize, Complaint)> {
+pub fn decode(bytes: &[u8]) -> Result<String, (usize, Complaint)> {
     let complaint = |line, fault: &str| (line, (fault.to_owned(), "save the file as UTF-8".to_owned()));
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks::<2>();

@@ -51,7 +51,10 @@ impl Authorized {
         let role = caller.introduction.role().ok_or(Code::NoActiveOrganization)?;
 
         reached(Check::Permission);
-        check_permission(&caller, role, config, route.namespace.as_deref(), route.action(method))?;
+        let action = route.action(method);
+        if !(route.any_scope && action == Action::Read && config.roles.get(role).is_ok()) {
+            check_permission(&caller, role, config, route.namespace.as_deref(), action)?;
+        }
         Ok(Self(caller))
     }
 

@@ -6,6 +6,7 @@ pub mod cookies;
 pub mod lockout;
 pub mod origin;
 pub mod path;
+mod pattern;
 pub mod rate;
 pub mod roles;
 pub mod routes;

@@ -1,11 +1,13 @@
 //! Which route a request belongs to. The first match wins, and no match means refuse.
 
 use std::borrow::Cow;
-use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
 
 use http::Method;
 
-use super::path::{self, segments};
+use super::path;
+pub use super::pattern::Pattern;
 use crate::model::{Action, Code, Refusal};
 
 #[derive(Debug)]
@@ -25,11 +27,15 @@ pub struct Route {
     /// An index into the config's upstreams.
     pub upstream: usize,
     pub namespace: Option<String>,
+    /// Every role and every key may read here, whichever namespaces it is limited to.
+    pub any_scope: bool,
     pub access: Access,
     pub action: Option<Action>,
     pub protocol: Protocol,
     pub signing: bool,
     pub websocket: bool,
+    /// The included file that it is written in. None is the config itself.
+    pub file: Option<Arc<Path>>,
     pub line: usize,
 }
 
@@ -68,14 +74,6 @@ pub enum Own {
 pub struct Match<'a> {
     pub destination: Destination,
     pub path: Cow<'a, str>,
-}
-
-/// Path segments, where `*` is any one segment and a final `**` is the rest, if any.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Pattern {
-    /// None is `*`.
-    segments: Vec<Option<String>>,
-    open_ended: bool,
 }
 
 impl Routes {
@@ -146,6 +144,14 @@ impl Routes {
 }
 
 impl Route {
+    /// Where it is written, for messages.
+    pub fn place(&self) -> String {
+        match &self.file {
+            Some(file) => format!("line {} of {}", self.line, file.display()),
+            None => format!("line {}", self.line),
+        }
+    }
+
     /// Backends answer HEAD with their GET handler, so a route for GET takes both.
     pub fn takes(&self, method: &Method) -> bool {
         self.methods.is_empty()
@@ -169,97 +175,4 @@ impl Route {
 
 pub fn is_safe(method: &Method) -> bool {
     matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS)
-}
-
-impl Pattern {
-    pub fn parse(text: &str) -> Result<Self, String> {
-        if !text.starts_with('/') {
-            return Err(format!("a path starts with a slash, as in \"/{text}\""));
-        }
-        let mut pattern = Pattern { segments: Vec::new(), open_ended: false };
-        for segment in segments(text) {
-            let plain = |c: char| c.is_ascii_alphanumeric() || "-._~".contains(c);
-            match segment {
-                _ if pattern.open_ended => return Err("** stands for the rest, so it must come last".into()),
-                "**" => pattern.open_ended = true,
-                "*" => pattern.segments.push(None),
-                _ if segment.contains('*') => return Err("* stands for a whole segment, not a part of one".into()),
-                _ if segment.contains('?') => return Err("patterns never see the query; leave it out".into()),
-                _ if segment.starts_with([':', '{']) => return Err(format!("write * in place of {segment}")),
-                _ if segment.ends_with('.') => return Err("a segment cannot end with a dot".into()),
-                // Others have two spellings that backends disagree on. Requests for the encoded
-                // one are refused, because it reads differently when decoded.
-                _ if segment.chars().all(|c| plain(c) || "@:$+,=!".contains(c)) => {
-                    pattern.segments.push(Some(segment.to_owned()));
-                }
-                _ => return Err(format!("\"{segment}\" has several spellings in a URL; write * in its place")),
-            }
-        }
-        Ok(pattern)
-    }
-
-    /// Whether every path that `other` matches is matched by this too.
-    pub fn covers(&self, other: &Pattern) -> bool {
-        (self.open_ended || !other.open_ended)
-            && self.fits(other.segments.len())
-            && self.segments.iter().zip(&other.segments).all(|pair| match pair {
-                (None, _) => true,
-                (Some(ours), theirs) => theirs.as_ref().is_some_and(|theirs| ours.eq_ignore_ascii_case(theirs)),
-            })
-    }
-
-    /// Whether some path is matched by both.
-    pub fn overlaps(&self, other: &Pattern) -> bool {
-        (self.fits(other.segments.len()) || other.fits(self.segments.len()))
-            && self.segments.iter().zip(&other.segments).all(|pair| match pair {
-                (Some(ours), Some(theirs)) => ours.eq_ignore_ascii_case(theirs),
-                _ => true,
-            })
-    }
-
-    /// Whether the pattern begins with exactly these literal segments.
-    pub fn starts_with(&self, prefix: &str) -> bool {
-        let mut ours = self.segments.iter();
-        segments(prefix).all(|segment| ours.next().is_some_and(|ours| ours.as_deref() == Some(segment)))
-    }
-
-    fn fits(&self, depth: usize) -> bool {
-        depth == self.segments.len() || (self.open_ended && depth > self.segments.len())
-    }
-
-    fn matches(&self, parts: &[&[u8]]) -> bool {
-        self.fits(parts.len())
-            && self
-                .segments
-                .iter()
-                .zip(parts)
-                .all(|(ours, part)| ours.as_ref().is_none_or(|literal| literal.as_bytes().eq_ignore_ascii_case(part)))
-    }
-
-    /// Writes the pattern's own letter case into a path that it matched, so that a backend sees
-    /// the judged path whether or not it minds case.
-    fn respell<'a>(&self, mut path: Cow<'a, str>) -> Cow<'a, str> {
-        let mut start = 1;
-        for ours in &self.segments {
-            let end = path[start..].bytes().position(|byte| byte == b'/').map_or(path.len(), |length| start + length);
-            if let Some(literal) = ours.as_deref().filter(|&literal| literal != &path[start..end]) {
-                path.to_mut().replace_range(start..end, literal);
-            }
-            start = (end + 1).min(path.len());
-        }
-        path
-    }
-}
-
-impl fmt::Display for Pattern {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for segment in &self.segments {
-            write!(f, "/{}", segment.as_deref().unwrap_or("*"))?;
-        }
-        match (self.open_ended, self.segments.is_empty()) {
-            (true, _) => f.write_str("/**"),
-            (false, true) => f.write_str("/"),
-            (false, false) => Ok(()),
-        }
-    }
 }

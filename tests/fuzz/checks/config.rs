@@ -17,7 +17,7 @@ pub fn check(input: &[u8]) -> bool {
     assert_eq!(problems.problems.iter().any(|problem| problem.severity == Severity::Error), loaded.is_err());
     let lines = 1 + input.iter().filter(|byte| b"\r\n".contains(byte)).count();
     for problem in &problems.problems {
-        assert!((1..=lines).contains(&problem.line), "{problem:?}");
+        assert!(problem.file.is_some() || (1..=lines).contains(&problem.line), "{problem:?}");
         assert!(!problem.message.is_empty() && !problem.suggestion.is_empty(), "{problem:?}");
     }
     let Ok(config) = loaded else { return false };

@@ -60,11 +60,13 @@ pub fn routes(patterns: &[&str]) -> Routes {
         methods: Vec::new(),
         upstream: 0,
         namespace: None,
+        any_scope: false,
         access: Access::Member,
         action: None,
         protocol: Protocol::Rest,
         signing: false,
         websocket: false,
+        file: None,
         line: 1,
     };
     Routes::new(patterns.iter().map(route).collect(), false)
