@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use parking_lot::{Condvar, Mutex};
 
-use crate::audit::AuditLog;
+use crate::audit::{self, AuditLog};
 use crate::config::Config;
 use crate::credential::keyring::Keyring;
 use crate::metrics::Metrics;
@@ -43,9 +43,10 @@ pub struct Turn<'a> {
 impl Services {
     pub fn open(config: &Config, clock: Clock) -> Result<Self> {
         let metrics = Metrics::new().context("registering metrics")?;
-        let (store, keys) = Store::open(&config.store)?;
+        let (store, keys) = Store::open_beside(&config.store, || audit::any_written(&config.audit.path))?;
         let keys = Arc::new(keys);
-        let audit = AuditLog::open(&config.audit, Arc::clone(&keys), clock.clone(), metrics.audit_errors.clone())?;
+        let audit =
+            AuditLog::open(config, store.clone(), Arc::clone(&keys), clock.clone(), metrics.audit_errors.clone())?;
         Ok(Self { store, keys, audit, metrics, clock, turns: Turns::default() })
     }
 

@@ -1,11 +1,13 @@
-//! One call's view of the world, and the two ways in which a signed-in person changes it.
+//! One call's view of the world, and the ways in which it changes an account.
 
 use std::cell::RefCell;
 use std::net::IpAddr;
 
 use serde::Serialize;
+use serde_json::Value;
 
 use super::Accounts;
+use super::changes::Changes;
 use crate::audit::Event;
 use crate::config::Config;
 use crate::credential::keyring::Keyring;
@@ -81,9 +83,36 @@ impl<'a> Context<'a> {
         self.event.borrow_mut().organization = Some(organization.clone());
     }
 
+    /// Lets a revocation through while the trail is down, though it also creates something.
+    pub fn takes_away(&self) {
+        self.event.borrow_mut().takes_away = true;
+    }
+
+    /// Commits a change to an account together with its audit line, which says what changed. While
+    /// the trail cannot be written, it refuses all but what only takes away.
+    pub fn commit<T, E: From<anyhow::Error>>(
+        &self,
+        mut change: impl FnMut(&mut Tx<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let mut recorded = None;
+        let result = self.store().change(|tx| {
+            recorded = None;
+            let result = change(tx)?;
+            if tx.has_writes() {
+                recorded = Some(self.record(tx)?);
+            }
+            Ok(result)
+        });
+        // Also after an error, which may have come after the write.
+        if let Some(event) = recorded {
+            self.event.replace(event);
+        }
+        result
+    }
+
     /// Commits a change only while the actor's session stands. `change` gets the actor as stored.
     pub fn change<T>(&self, actor: &Actor, mut change: impl FnMut(&mut Tx<'_>, Actor) -> Outcome<T>) -> Outcome<T> {
-        self.store().change(|tx| {
+        self.commit(|tx| {
             let actor = self.current(tx, actor)?;
             change(tx, actor)
         })
@@ -98,7 +127,7 @@ impl<'a> Context<'a> {
         mut change: impl FnMut(&mut Tx<'_>, Actor) -> Outcome<(T, Grants)>,
     ) -> Outcome<T> {
         let mut run = |verified: Option<&Verified>| {
-            self.store().change(|tx| {
+            self.commit(|tx| {
                 let (actor, wallet) = (self.current(tx, actor)?, tx.wallet(&actor.user.id)?);
                 let (result, grants) = change(tx, actor)?;
                 let needed = grants == Grants::Signing && wallet.is_claimed();
@@ -111,7 +140,14 @@ impl<'a> Context<'a> {
         let result = match run(None) {
             Err(Stop::NeedsWallet) => {
                 self.event.borrow_mut().verification = self.claim.value()?.map(|(factor, _)| factor.as_str());
-                run(Some(&wallet::verify(&self.accounts.services, &actor.user.id, &self.claim)?))
+                let services = &self.accounts.services;
+                let verified = wallet::verify(services, &actor.user.id, &self.claim, &mut self.event.borrow_mut())?;
+                let result = run(Some(&verified));
+                // Once the line is held, the commit was tried and may have gone through.
+                if matches!(result, Err(Stop::Failed(Failure::Fault(_)))) && !self.event.borrow().is_held {
+                    verified.give_back(services);
+                }
+                result
             }
             result => result,
         };
@@ -121,6 +157,31 @@ impl<'a> Context<'a> {
                 Code::WalletVerificationRequired.because("The wallet changed meanwhile. Confirm again.").into()
             }
         })
+    }
+
+    fn record(&self, tx: &mut Tx<'_>) -> anyhow::Result<Event> {
+        let (audit, changes) = (&self.accounts.services.audit, Changes::of(tx, &self.config.roles)?);
+        let mut event = self.event.borrow().clone();
+        if changes.grants && !event.takes_away {
+            audit.check_writable()?;
+        }
+        // Read apart from the commit, which the subject could otherwise keep colliding.
+        if let Some(subject) = event.details.get("subject").and_then(Value::as_str)
+            && let Some(user) = self.store().view().get::<User>(subject)?
+        {
+            event.detail("subject_email", user.email);
+        }
+        if event.organization.is_none()
+            && let [only] = &*changes.listed
+        {
+            event.organization = only["organization"].as_str().map(|id| id.to_owned().into());
+        }
+        event.add_changes(changes.listed);
+        // What changes nothing that shows can be repeated without end, and must not fill the store.
+        if changes.takes || !audit.is_failing() || event.operator.is_some() || audit.affords(&event) {
+            audit.hold(tx, &mut event)?;
+        }
+        Ok(event)
     }
 
     fn current(&self, tx: &mut Tx<'_>, actor: &Actor) -> Outcome<Actor> {

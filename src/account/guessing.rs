@@ -52,6 +52,7 @@ impl Context<'_> {
         device: Option<&str>,
         check: impl FnOnce() -> Outcome<T>,
     ) -> Outcome<T> {
+        self.note_user(user);
         let all_known = format!("{secret} all known");
         let device = match device {
             Some(_) if self.known_failures(&mut self.store().view(), user, &all_known)?.failures >= KNOWN_FAILURES => {
@@ -69,7 +70,6 @@ impl Context<'_> {
                 tx.put(&Guesses { user_id: user.id.clone(), scope: scope.clone(), failures, last_at: self.now })?;
                 Ok(failures)
             })?;
-            self.note_user(user);
             let result = check();
             if result.is_err() && failures.is_multiple_of(lockout::ROUND) {
                 self.accounts.services.metrics.lockouts.with_label_values(&["account"]).inc();

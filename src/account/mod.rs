@@ -5,6 +5,7 @@
 
 mod accounts;
 pub mod api_keys;
+mod changes;
 mod context;
 pub mod fields;
 mod guessing;

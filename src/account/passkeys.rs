@@ -66,7 +66,7 @@ pub fn start_authentication(context: &Context<'_>) -> Outcome<Challenge> {
 
 /// The authenticator has verified its user, so no TOTP code follows.
 pub fn sign_in(context: &Context<'_>, cookie: Option<&str>, response: &Assertion) -> Outcome<Issued> {
-    context.store().change(|tx| {
+    context.commit(|tx| {
         let user = authenticate(context, tx, cookie, response)?;
         sessions::open(context, tx, user, true)
     })
@@ -122,10 +122,13 @@ fn authenticate(context: &Context<'_>, tx: &mut Tx<'_>, cookie: Option<&str>, re
     };
     let mut passkey = tx.find(PASSKEY_BY_CREDENTIAL, passkey::credential_id(response))?.ok_or(Code::PasskeyNotFound)?;
     let user: User = tx.get(&passkey.user_id)?.ok_or(Code::PasskeyNotFound)?;
+    if context.event.borrow().user.is_none() {
+        context.note_user(&user);
+    }
+    context.note("passkey", &passkey.id);
     spend(context, tx, &user, &nonce)?;
     relying_party(context)?.finish_authentication(response, state, &mut passkey)?;
     tx.put(&passkey)?;
-    context.note("passkey", &passkey.id);
     Ok(user)
 }
 

@@ -110,7 +110,7 @@ pub fn reset(context: &Context<'_>, token: &Secret, new: &Secret) -> Outcome<()>
     let user = context.from_address(|| reset_holder(context, &mut context.store().view(), token))?;
     context.note_user(&user);
     let sealed = prepare(context, &user, new, true)?;
-    let passkeys = context.store().change(|tx| -> Outcome<usize> {
+    let passkeys = context.commit(|tx| -> Outcome<usize> {
         let mut user = reset_holder(context, tx, token)?;
         overwrite(context, tx, &mut user, &sealed)?;
         // Until the address is verified, whoever made the account may not be the one who gets its

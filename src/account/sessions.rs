@@ -79,7 +79,7 @@ pub fn revoke(context: &Context<'_>, actor: &Actor, chosen: impl Fn(&SessionId) 
 
 pub fn end_by_secret(context: &Context<'_>, secret: &str) -> anyhow::Result<()> {
     let digest = context.keys().lookup(Use::Session, secret);
-    context.store().change(|tx| match tx.find(SESSION_BY_SECRET, &digest)? {
+    context.commit(|tx| match tx.find(SESSION_BY_SECRET, &digest)? {
         Some(session) => tx.delete::<Session>(&session.id).map(drop),
         None => Ok(()),
     })

@@ -33,7 +33,7 @@ pub fn sign_up(
     // Before the costly hash, and before saying whether the address has an account.
     invited(&mut context.store().view(), &user)?;
     user.password = Some(passwords::prepare(context, &user, password, invitation.is_some())?);
-    context.store().change(|tx| {
+    context.commit(|tx| {
         if let Some(mut invitation) = invited(tx, &user)? {
             // The inviter may know the link too, so it does not verify the address.
             invitation.opened_by = Some(user.id.clone());
@@ -67,7 +67,7 @@ pub fn with_password(
         .then(|| passwords::seal(context, &place, checked, password))
         .transpose()?;
 
-    context.store().change(|tx| {
+    context.commit(|tx| {
         // A reset that came while the old password was being hashed wins.
         let user = tx.get::<User>(&checked.id)?.filter(|user| user.credential_epoch == checked.credential_epoch);
         let mut user = user.ok_or(Code::InvalidEmailOrPassword)?;

@@ -49,7 +49,7 @@ pub fn is_pending(context: &Context<'_>, challenge: &Secret) -> anyhow::Result<b
 pub fn complete_sign_in(context: &Context<'_>, challenge: &Secret, factor: SecondFactor<'_>) -> Outcome<Issued> {
     let (_, user, _) = pending(context, &mut context.store().view(), challenge)?.ok_or(Code::InvalidTwoFactorCookie)?;
     context.guess(&user, GUESSED, context.known_device(&user), || {
-        context.store().change(|tx| {
+        context.commit(|tx| {
             let (ticket, mut user, remember) = pending(context, tx, challenge)?.ok_or(Code::InvalidTwoFactorCookie)?;
             spend(context, &mut user, factor)?;
             tx.put(&user)?;

@@ -29,6 +29,7 @@ pub(super) fn run(operator: &Operator<'_>) -> Outcome<Report> {
         ("wallet-factors", "Operators who may sign have a wallet factor", people.without_factor),
         ("certificates", "Certificates are valid for three more weeks", certificates(config, now)),
         ("key-file", "The key file opens the store", Vec::from_iter(key_file_fault(operator))),
+        ("audit-trail", "The audit trail is whole", Vec::from_iter(super::audit::fault(&operator.gateway.services))),
         ("file-permissions", "Secrets are private", file_permissions(config)),
         ("upstreams", "Upstreams answer", upstreams(config)?),
         (

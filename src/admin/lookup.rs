@@ -38,6 +38,7 @@ impl Operator<'_> {
         let key = found.ok_or(Code::KeyNotFound.because("there is no such key; see `dalp-gateway key list`"))?;
         self.context.note("key", &key.id);
         self.context.note("subject", &key.user_id);
+        self.context.note_organization(&key.organization_id);
         Ok(key)
     }
 }

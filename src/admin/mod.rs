@@ -22,7 +22,9 @@ pub use report::{Output, Report};
 pub use upkeep::restore;
 
 use crate::account::Context;
+use crate::audit::{Event, OK, SystemUser};
 use crate::config::Config;
+use crate::credential::random;
 use crate::gateway::Gateway;
 use crate::model::{Failure, Outcome, Secret};
 
@@ -79,14 +81,27 @@ impl Command {
     }
 }
 
-/// Blocks.
+/// Runs a command as this process's user. Blocks.
 pub fn execute(
     gateway: &Gateway,
     config: &Config,
     command: Command,
     output: &mut dyn FnMut(Output) -> Result<()>,
 ) -> Result<Report> {
+    execute_as(SystemUser::of_this_process(), gateway, config, command, output)
+}
+
+/// Blocks.
+pub fn execute_as(
+    sender: SystemUser,
+    gateway: &Gateway,
+    config: &Config,
+    command: Command,
+    output: &mut dyn FnMut(Output) -> Result<()>,
+) -> Result<Report> {
     let mut operator = Operator { gateway, context: Context::for_operator(&gateway.accounts, config, ""), output };
+    operator.context.event.get_mut().operator = Some(sender);
+    operator.context.event.get_mut().request_id = Some(hex::encode(random::bytes::<16>()));
     let report = match command {
         Command::Explain(request) => explain::run(&operator, &request),
         Command::Doctor => doctor::run(&operator),
@@ -106,14 +121,21 @@ pub fn execute(
 impl Operator<'_> {
     /// Commits a change and writes its audit line, as `name`.
     fn change<T>(&self, name: &'static str, change: impl FnMut(&mut crate::store::Tx<'_>) -> Outcome<T>) -> Outcome<T> {
-        let result = self.context.store().change(change)?;
-        self.record(name);
-        Ok(result)
+        self.context.event.borrow_mut().event = name;
+        let result = self.context.commit(change);
+        if result.is_ok() || self.context.event.borrow().is_held {
+            self.context.event.borrow_mut().result =
+                result.as_ref().map_or_else(|failure| failure.code().name(), |_| OK);
+            self.record(name);
+        }
+        result
     }
 
+    /// Writes the line of something that is done, now or once the trail is back.
     fn record(&self, name: &'static str) {
-        let event = crate::audit::Event { event: name, ..self.context.event.borrow().clone() };
-        // The change is made and may have a secret to show. The writer reports the failure.
-        drop(self.gateway.services.audit.record(event));
+        let mut event = self.context.event.borrow_mut();
+        self.gateway.services.audit.keep(Event { event: name, ..event.clone() });
+        event.is_held = false;
+        event.details.remove("changes");
     }
 }

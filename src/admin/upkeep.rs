@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{Operator, Output, Report};
-use crate::audit::Event;
+use crate::audit::{Event, SystemUser};
 use crate::config::Config;
 use crate::credential::keyring::Keyring;
 use crate::credential::{token, totp};
@@ -54,6 +54,10 @@ pub(super) fn rotate(operator: &Operator<'_>, command: &RotateCommand) -> Outcom
     let key =
         token::generate_key(context.keys(), if at_once { context.now } else { context.now + PUBLISHED_BEFORE_USE })?;
     context.note("kid", &key.id);
+    context.note("at_once", at_once);
+    if !at_once {
+        operator.gateway.services.audit.check_writable()?;
+    }
     operator.change("rotate signing-key", |tx| {
         let SigningKeys(mut keys) = tx.get(ONLY)?.filter(|_| !at_once).unwrap_or_default();
         keys.drain(..token::retired(keys.iter().map(|key| key.signs_from), context.now));
@@ -71,6 +75,8 @@ pub(super) fn backup(operator: &mut Operator<'_>) -> Outcome<Report> {
     let context = &operator.context;
     let mut copy = || -> Result<_> {
         operator.gateway.identities.tidy(context.config, Saving::All)?;
+        // So that the backup knows how far the trail had come. It is made whether or not that works.
+        drop(operator.gateway.services.audit.flush());
         let mut spool =
             tempfile::tempfile_in(&context.config.store.path).context("making room for the backup in store.path")?;
         let mut writer = BufWriter::new(&spool);
@@ -114,7 +120,13 @@ pub fn restore(config: &Config, file: &Path, revoke: bool) -> Result<Report> {
     })?;
     let mut event = Event { method: Some("command-line"), ..Event::new("restore", clock.now()) };
     event.detail("taken_at", summary.taken_at).detail("revoke", revoke);
-    Services::open(config, clock)?.audit.record(event)?;
+    event.operator = Some(SystemUser::of_this_process());
+    let services = Services::open(config, clock)?;
+    services.audit.keep(event);
+    // The backup knows how far the trail had come, so restoring hides no loss of it.
+    let trail = super::audit::fault(&services);
+    let loss =
+        trail.as_ref().map(|fault| format!("\nwarning: the audit trail is not whole: {fault}")).unwrap_or_default();
 
     let warning = if revoke {
         "All sessions, API keys, trusted devices, invitations, backup codes and recovery codes have ended, and the token-signing key is new. Passwords, factors, roles and bans are as they were then."
@@ -122,8 +134,8 @@ pub fn restore(config: &Config, file: &Path, revoke: bool) -> Result<Report> {
         "Whatever was revoked or spent since then is back: sessions, API keys, members, token-signing keys, backup codes and recovery codes. To end them instead, restore into an empty store with --revoke."
     };
     Ok(Report::new(
-        format!("Restored {} entries as of {}.\nwarning: {warning}", summary.entries, summary.taken_at),
-        json!({ "entries": summary.entries, "takenAt": summary.taken_at, "revoked": revoke, "warning": warning }),
+        format!("Restored {} entries as of {}.\nwarning: {warning}{loss}", summary.entries, summary.taken_at),
+        json!({ "entries": summary.entries, "takenAt": summary.taken_at, "revoked": revoke, "warning": warning, "auditTrail": trail }),
     ))
 }
 

@@ -2,16 +2,20 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
+use std::ops::ControlFlow;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
-use super::Event;
-use super::chain::{self, HEAD_LOST, Link};
+use super::anchor::Origin;
+use super::chain::{self, HEAD_LOST, Head, Line, Link};
+use super::files::{self, head_path};
+use super::{Event, room};
 use crate::config;
 use crate::credential::keyring::Keyring;
+use crate::model::Time;
 
 /// Longer than any line.
 const TAIL: u64 = 256 << 10;
@@ -22,64 +26,105 @@ pub(super) struct AuditFile {
     file: File,
     /// Locked, so that two processes never write one chain.
     head_file: File,
-    head: Link,
+    head: Head,
     /// The length to cut the file back to, after a write that failed.
     torn_after: Option<u64>,
 }
 
-pub(super) fn head_path(log: &Path) -> PathBuf {
-    log.with_added_extension("head")
-}
-
 impl AuditFile {
-    pub fn open(config: &config::Audit, keys: Arc<Keyring>) -> Result<Self> {
-        let context = || format!("opening the audit log {}", config.path.display());
-        fs::create_dir_all(config.path.parent().unwrap_or(Path::new("."))).with_context(context)?;
-        let head_file = options().write(true).open(head_path(&config.path)).with_context(context)?;
-        head_file
-            .try_lock()
-            .ok()
-            .context("another process writes to it; give each node its own audit.path")
-            .with_context(context)?;
-        let recorded = Link::from_head(&keys, &io::read_to_string(&head_file).unwrap_or_default());
-        let file = open_log(&config.path).with_context(context)?;
-        let last = last_link(&file, &keys).with_context(context)?;
+    pub fn open(config: &config::Audit, keys: Arc<Keyring>, origin: &Origin, now: Time) -> Result<Self> {
+        let was_written = files::any_written(&config.path).is_some();
+        fs::create_dir_all(config.path.parent().unwrap_or(Path::new(".")))?;
+        let head_file = options().write(true).open(head_path(&config.path))?;
+        head_file.try_lock().ok().context("another process writes to it; give each node its own audit.path")?;
+        let recorded = Head::parse(&keys, &io::read_to_string(&head_file).unwrap_or_default())
+            .filter(|head| head.trail.as_ref().is_none_or(|trail| origin.covers(trail)));
+        let file = open_log(&config.path)?;
+        let last = match last_link(&file, &keys)? {
+            None if recorded.is_none() => last_rotated_link(&config.path, &keys)?,
+            last => last,
+        };
 
-        // The head is written after the line, so a crash leaves it behind. If it is ahead, lines
-        // were rotated away or removed, and going on from the head keeps that visible.
-        let lost_head = recorded.is_none() && file.metadata()?.len() > 0;
-        let head = [recorded, last].into_iter().flatten().max_by_key(|link| link.seq).unwrap_or_default();
-        let mut log = Self { config: config.clone(), keys, file, head_file, head, torn_after: None };
+        // The head is written after the line and the anchor after the head, so a crash leaves them
+        // behind. If one is ahead, lines were rotated away or removed, and going on from it keeps
+        // that visible.
+        let expected = origin.expected();
+        let candidates = [recorded.as_ref().map(|head| head.link.clone()), last, expected.clone()];
+        let link = candidates.into_iter().flatten().max_by_key(|link| link.seq).unwrap_or_default();
+        let lost_head = match &expected {
+            Some(expected) if recorded.is_some() => link.seq > expected.seq && differs(&config.path, &keys, expected)?,
+            _ => recorded.is_none() && (was_written || expected.is_some() || origin.is_overdue),
+        };
+        let anchored = expected.map_or(0, |expected| expected.seq);
+
+        let mut findings = Vec::new();
         if lost_head {
             // Writing a new head would hide a cut-off end, so the chain itself records the loss.
-            log.append(&[Event::new(HEAD_LOST, crate::model::Clock::default().now())])?;
+            tracing::error!(
+                "the audit trail's head file is missing or another trail's; see `dalp-gateway audit verify`"
+            );
+            findings.push(Event::new(HEAD_LOST, now));
         }
-        log.write_head().and_then(|()| log.head_file.sync_data()).with_context(context)?;
+        if let Some(head) = recorded.filter(|head| head.anchored > anchored) {
+            tracing::warn!("the store is older than the audit trail, so changes after record {anchored} may be undone");
+            let mut event = Event::new("store_rewound", now);
+            event.detail("from_seq", head.anchored).detail("to_seq", anchored);
+            findings.push(event);
+        }
+        let head = Head { link, trail: Some(origin.trail.clone()), anchored };
+        let mut log = Self { config: config.clone(), keys, file, head_file, head, torn_after: None };
+        if !findings.is_empty() {
+            log.append(&findings.iter().map(Line::of).collect::<Vec<_>>())?;
+        }
+        log.write_head().and_then(|()| log.head_file.sync_data())?;
         Ok(log)
     }
 
-    /// Returns once all the events are on disk. After an error none of them is.
-    pub fn append(&mut self, events: &[Event]) -> io::Result<()> {
+    pub fn head(&self) -> &Head {
+        &self.head
+    }
+
+    /// Returns once all the lines are on disk. After an error none of them is.
+    pub fn append(&mut self, lines: &[Line]) -> io::Result<()> {
+        let length = self.prepare()?;
+        let mut link = self.head.link.clone();
+        let text: String = lines.iter().map(|line| link.append(&self.keys, line)).collect();
+        if let Err(error) = self.file.write_all(text.as_bytes()).and_then(|()| self.file.sync_data()) {
+            self.torn_after = self.file.set_len(length).err().map(|_| length);
+            return Err(error);
+        }
+        self.head.link = link;
+        self.update_head();
+        Ok(())
+    }
+
+    /// Does all that appending takes, short of writing.
+    pub fn check_room(&mut self) -> io::Result<()> {
+        self.prepare()?;
+        room::check(&self.file).map(drop)
+    }
+
+    pub fn note_anchored(&mut self, seq: u64) {
+        self.head.anchored = seq;
+        self.update_head();
+    }
+
+    fn prepare(&mut self) -> io::Result<u64> {
         if let Some(length) = self.torn_after {
             self.file.set_len(length)?;
             self.torn_after = None;
         }
-        let length = self.rotate()?;
-        let mut head = self.head.clone();
-        let lines: String = events.iter().map(|event| head.append(&self.keys, event)).collect::<Result<_, _>>()?;
-        if let Err(error) = self.file.write_all(lines.as_bytes()).and_then(|()| self.file.sync_data()) {
-            self.torn_after = self.file.set_len(length).err().map(|_| length);
-            return Err(error);
-        }
-        self.head = head;
+        self.rotate()
+    }
+
+    fn update_head(&self) {
         if let Err(error) = self.write_head() {
             tracing::error!("writing the audit log's head: {error}");
         }
-        Ok(())
     }
 
     fn write_head(&self) -> io::Result<()> {
-        self.head_file.write_all_at(self.head.to_head(&self.keys).as_bytes(), 0)
+        self.head_file.write_all_at(self.head.to_text(&self.keys).as_bytes(), 0)
     }
 
     /// Starts a new file when this one is full or was moved away. Returns the length of the file.
@@ -91,7 +136,7 @@ impl AuditFile {
         }
         if in_place {
             self.head_file.sync_data()?;
-            fs::rename(path, path.with_added_extension(format!("{:012}", self.head.seq)))?;
+            fs::rename(path, path.with_added_extension(format!("{:012}", self.head.link.seq)))?;
         }
         self.file = open_log(path)?;
         Ok(self.file.metadata()?.len())
@@ -120,4 +165,27 @@ fn last_link(file: &File, keys: &Keyring) -> io::Result<Option<Link>> {
     }
     let text = String::from_utf8_lossy(&tail[..whole]);
     Ok(text.lines().rev().find_map(|line| chain::place(keys, line)).map(|place| place.link))
+}
+
+fn last_rotated_link(log: &Path, keys: &Keyring) -> Result<Option<Link>> {
+    let (newest, mut last) = (files::rotated_files(log)?.pop().and_then(|(first, _)| first), None);
+    if let Some(first) = newest {
+        files::each_line(log, first, |_, _, text| {
+            last = chain::place(keys, text).map(|place| place.link).or(last.take());
+            Ok(ControlFlow::Continue(()))
+        })?;
+    }
+    Ok(last)
+}
+
+/// Whether the trail has another line in the place of `link`. The anchor is about to move past it.
+fn differs(log: &Path, keys: &Keyring, link: &Link) -> Result<bool> {
+    let mut found = None;
+    files::each_line(log, link.seq, |_, _, text| {
+        if files::seq_of(text) == Some(link.seq) {
+            found = chain::place(keys, text);
+        }
+        Ok(if found.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+    })?;
+    Ok(found.is_some_and(|place| place.link != *link))
 }

@@ -1,19 +1,31 @@
 //! The audit trail: who did what, as JSON lines chained with a keyed hash.
 
+mod anchor;
 mod budget;
 mod chain;
 mod file;
+mod files;
 mod log;
+mod operator;
 pub mod read;
+mod room;
+mod search;
+mod settings;
+mod writer;
 
 use std::net::IpAddr;
 
 use serde::Serialize;
 use serde_json::{Map, Value};
 
+pub use anchor::{Anchor, HeldLine};
+pub use files::any_written;
 pub use log::AuditLog;
+pub use operator::SystemUser;
+pub use search::{Filter, search};
+pub use settings::Settings;
 
-use crate::model::{OrgId, Time, UserId};
+use crate::model::{OrgId, Time, UserId, text};
 
 /// One line of the trail. No field ever holds a secret, a query or a body.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -35,6 +47,9 @@ pub struct Event {
     /// How the caller authenticated.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub method: Option<&'static str>,
+    /// Who ran the command.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub operator: Option<SystemUser>,
     /// The wallet factor that was tried.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub verification: Option<&'static str>,
@@ -42,9 +57,21 @@ pub struct Event {
     pub route: Option<String>,
     #[serde(skip_serializing_if = "Map::is_empty")]
     pub details: Map<String, Value>,
+    /// Whether the store holds this line, and must be told once it is written.
+    #[serde(skip)]
+    pub is_held: bool,
+    /// Whether anyone could have caused it by naming `user`, whose budget it then leaves alone.
+    #[serde(skip)]
+    pub is_unproven: bool,
+    /// Whether the call is a revocation whatever else it does, and so goes through an outage.
+    #[serde(skip)]
+    pub takes_away: bool,
 }
 
 pub const OK: &str = "ok";
+
+/// In bytes, of one line's `changes`.
+const MOST_CHANGES: usize = 100 << 10;
 
 /// At most `length` bytes of a client's text, for a log.
 pub fn clip(text: &str, length: usize) -> &str {
@@ -59,5 +86,27 @@ impl Event {
     pub fn detail(&mut self, name: &str, value: impl Serialize) -> &mut Self {
         self.details.insert(name.to_owned(), serde_json::to_value(value).unwrap_or_default());
         self
+    }
+
+    /// Lists as many as fit in a line, and counts the rest.
+    pub fn add_changes(&mut self, changes: impl IntoIterator<Item = Value>) {
+        let earlier = self.details.remove("changes").and_then(|listed| serde_json::from_value::<Vec<_>>(listed).ok());
+        let (mut listed, mut size) = (Vec::new(), 0);
+        let mut omitted = self.details.get("changes_omitted").and_then(Value::as_u64).unwrap_or(0);
+        for change in earlier.into_iter().flatten().chain(changes) {
+            let length = text::safe_json(change.to_string()).len();
+            if size + length <= MOST_CHANGES {
+                size += length;
+                listed.push(change);
+            } else {
+                omitted += 1;
+            }
+        }
+        if !listed.is_empty() {
+            self.detail("changes", listed);
+        }
+        if omitted > 0 {
+            self.detail("changes_omitted", omitted);
+        }
     }
 }

@@ -1,21 +1,21 @@
-//! Verifying and searching the trail, across its rotated files.
+//! Verifying the trail, across its rotated files.
 
-use std::fs::{self, File};
-use std::io::{BufRead, BufReader};
+use std::fs;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
-use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use anyhow::Result;
+use serde::Serialize;
 
-use super::chain::{self, HEAD_LOST, Link};
-use super::file::head_path;
+use super::anchor::Origin;
+use super::chain::{self, HEAD_LOST, Head, Link};
+use super::files::{self, each_line, head_path, seq_of};
 use crate::credential::keyring::Keyring;
-use crate::model::Time;
 
 #[derive(Debug, Serialize)]
 pub struct Verification {
+    /// The record at which the check began.
+    pub from: u64,
     /// How many records were found good.
     pub records: u64,
     /// The first fault, if there is one.
@@ -27,56 +27,75 @@ pub struct Fault {
     pub file: PathBuf,
     pub line: u64,
     pub problem: String,
+    /// Where the chain goes on, if the fault is a loss that it has recorded or can go on from.
+    pub resumes_at: Option<u64>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Filter {
-    /// An id or an e-mail address.
-    pub user: Option<String>,
-    pub organization: Option<String>,
-    pub since: Option<Time>,
-    pub until: Option<Time>,
-    /// `ok`, `refused` for any refusal, or one code.
-    pub result: Option<String>,
-    pub event: Option<String>,
-    pub request_id: Option<String>,
-}
-
-/// Checks the chain from record `from` to the head.
+/// Checks the files alone, from record `from` to the head.
 pub fn verify(log: &Path, keys: &Keyring, from: u64) -> Result<Verification> {
-    // Read first: lines that are written meanwhile only come after it.
-    let head = Link::from_head(keys, &fs::read_to_string(head_path(log)).unwrap_or_default());
+    check(log, keys, from, read_head(log, keys).map(|head| head.link), &[])
+}
+
+/// Also holds them to what is known apart from them: the store's anchor, and the record that this
+/// process has `reached`.
+pub(super) fn verify_node(
+    log: &Path,
+    keys: &Keyring,
+    from: u64,
+    origin: &Origin,
+    reached: Option<Link>,
+) -> Result<Verification> {
+    let known: Vec<_> = origin.expected().into_iter().chain(reached).collect();
+    if known.is_empty() && !origin.is_overdue && files::any_written(log).is_none() {
+        return Ok(Verification { from, records: 0, fault: None });
+    }
+    let head = read_head(log, keys).filter(|head| head.trail.as_ref().is_none_or(|trail| origin.covers(trail)));
+    check(log, keys, from, head.map(|head| head.link), &known)
+}
+
+/// To be read before the lines, so that those which are written meanwhile only come after it.
+fn read_head(log: &Path, keys: &Keyring) -> Option<Head> {
+    // A running gateway rewrites it in place, and a reading may fall in the middle of that.
+    (0..3).find_map(|_| Head::parse(keys, &fs::read_to_string(head_path(log)).unwrap_or_default()))
+}
+
+fn check(log: &Path, keys: &Keyring, from: u64, head: Option<Link>, known: &[Link]) -> Result<Verification> {
     let (mut last, mut records, mut end) = (None::<Link>, 0, (log.to_owned(), 1));
+    let contradicted = |link: &Link| head.iter().chain(known).any(|known| known.seq == link.seq && known != link);
     let mut fault = None::<Fault>;
     // After a gap, the record that belonged in it. Finding it later means it was moved.
     let mut missing = None;
-    each_line(log, |file, line, text| {
+    each_line(log, 0, |file, line, text| {
+        let expected = last.as_ref().map_or(from, |last| last.seq + 1);
+        if fault.is_none() && last.is_none() && seq_of(text).is_some_and(|seq| (1..from).contains(&seq)) {
+            end = (file.to_owned(), line + 1);
+            return Ok(ControlFlow::Continue(()));
+        }
         let place = chain::place(keys, text);
         if let Some((fault, seq)) = fault.as_mut().zip(missing) {
             if place.is_some_and(|place| place.link.seq == seq) {
                 fault.problem = format!("reordered: record {seq} belongs here, but is at {}:{line}", file.display());
+                fault.resumes_at = None;
                 return Ok(ControlFlow::Break(()));
             }
             return Ok(ControlFlow::Continue(()));
         }
-        let expected = last.as_ref().map_or(from, |last| last.seq + 1);
         let problem = match place {
-            _ if last.is_none() && seq_of(text).is_some_and(|seq| (1..from).contains(&seq)) => None,
-            None => Some("changed: the line does not match its keyed hash".to_owned()),
+            None => Some(("changed: the line does not match its keyed hash".to_owned(), None)),
             Some(place) if place.link.seq > expected => {
                 missing = Some(expected);
-                Some(removed(expected, place.link.seq - 1))
+                Some((format!("removed: {}", absent(expected, place.link.seq - 1)), Some(place.link.seq)))
             }
             Some(place) if place.link.seq < expected => {
-                Some(format!("reordered: record {} is here again", place.link.seq))
+                Some((format!("reordered: record {} is here again", place.link.seq), None))
             }
-            Some(place)
-                if last.as_ref().is_some_and(|last| last.mac != place.prev) || contradicts(&head, &place.link) =>
-            {
-                Some("changed: the line comes from another log".to_owned())
+            Some(place) if last.as_ref().is_some_and(|last| last.mac != place.prev) || contradicted(&place.link) => {
+                Some(("changed: the line comes from another log".to_owned(), None))
             }
-            Some(_) if text.contains(&format!("\"event\":\"{HEAD_LOST}\"")) && expected > from => Some(format!(
-                "removed: the head file was lost, so records may be missing here; --from {expected} checks the rest"
+            // Starting at it takes the loss as known, but nobody has chosen to start at 1.
+            Some(_) if (expected > from || expected == 1) && is_head_lost(text) => Some((
+                "removed: the head file was lost, so records may be missing here".to_owned(),
+                Some(expected.max(2)),
             )),
             Some(place) => {
                 (last, records) = (Some(place.link), records + 1);
@@ -84,104 +103,30 @@ pub fn verify(log: &Path, keys: &Keyring, from: u64) -> Result<Verification> {
             }
         };
         end = (file.to_owned(), line + 1);
-        fault = problem.map(|problem| Fault { file: file.to_owned(), line, problem });
+        fault = problem.map(|(problem, resumes_at)| Fault { file: file.to_owned(), line, problem, resumes_at });
         Ok(if fault.is_some() && missing.is_none() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
     })?;
 
     let reached = last.map_or(from.saturating_sub(1), |last| last.seq);
-    let at_end = match head {
-        Some(head) => (head.seq > reached).then(|| removed(reached + 1, head.seq)),
-        None => {
-            Some(format!("removed: {} is missing or changed, so the end cannot be checked", head_path(log).display()))
-        }
+    let due = head.iter().chain(known).map(|link| link.seq).max().unwrap_or(0);
+    let lost = format!("removed: the head file was lost or changed ({})", head_path(log).display());
+    let at_end = match (head.is_some(), due > reached) {
+        (true, false) => None,
+        (true, true) => Some(format!("removed: {}", absent(reached + 1, due))),
+        (false, true) => Some(format!("{lost}, and {}", absent(reached + 1, due))),
+        (false, false) => Some(format!("{lost}, so the end cannot be checked")),
     };
-    let fault = fault.or(at_end.map(|problem| Fault { file: end.0, line: end.1, problem }));
-    Ok(Verification { records, fault })
+    let resumes_at = Some((due.max(reached) + 1).max(2));
+    let fault = fault.or(at_end.map(|problem| Fault { file: end.0, line: end.1, problem, resumes_at }));
+    Ok(Verification { from, records, fault })
 }
 
-pub fn search(log: &Path, filter: &Filter, mut found: impl FnMut(Value) -> Result<()>) -> Result<()> {
-    each_line(log, |_, _, text| {
-        if let Some(record) = serde_json::from_str(text).ok().filter(|record| filter.takes(record)) {
-            found(record)?;
-        }
-        Ok(ControlFlow::Continue(()))
-    })
+/// By its own `event`, and not by text that a user put in it.
+fn is_head_lost(line: &str) -> bool {
+    line.contains(HEAD_LOST)
+        && serde_json::from_str(line).is_ok_and(|record: serde_json::Value| record["event"] == HEAD_LOST)
 }
 
-impl Filter {
-    fn takes(&self, record: &Value) -> bool {
-        let is = |wanted: &Option<String>, values: &[&Value]| {
-            let same = |wanted: &String| {
-                values.iter().filter_map(|value| value.as_str()).any(|value| value.eq_ignore_ascii_case(wanted))
-            };
-            wanted.as_ref().is_none_or(same)
-        };
-        let time: Option<Time> = record["time"].as_str().and_then(|time| time.parse().ok());
-        let refused = Value::from(if record["result"] == super::OK { "" } else { "refused" });
-        is(&self.user, &[&record["user"], &record["email"], &record["details"]["subject"]])
-            && is(&self.organization, &[&record["organization"]])
-            && is(&self.result, &[&record["result"], &refused])
-            && is(&self.event, &[&record["event"]])
-            && is(&self.request_id, &[&record["request_id"]])
-            && self.since.is_none_or(|since| time >= Some(since))
-            && self.until.is_none_or(|until| time < Some(until))
-    }
-}
-
-fn contradicts(head: &Option<Link>, link: &Link) -> bool {
-    head.as_ref().is_some_and(|head| head.seq == link.seq && head.mac != link.mac)
-}
-
-fn removed(first: u64, last: u64) -> String {
-    if first == last {
-        format!("removed: record {first} is missing")
-    } else {
-        format!("removed: records {first} to {last} are missing")
-    }
-}
-
-fn seq_of(line: &str) -> Option<u64> {
-    serde_json::from_str::<Value>(line).ok()?["seq"].as_u64()
-}
-
-/// Visits the whole lines of the rotated files, oldest first, then those of the current one.
-fn each_line(log: &Path, mut visit: impl FnMut(&Path, u64, &str) -> Result<ControlFlow<()>>) -> Result<()> {
-    // Opened before listing, so that a rotation meanwhile neither hides it nor shows it twice. What
-    // is listed after it was written after it, and is left for the next reading.
-    let current = File::open(log).ok();
-    let inode = |file: &File| file.metadata().ok().map(|metadata| std::os::unix::fs::MetadataExt::ino(&metadata));
-    let skipped = current.as_ref().and_then(inode);
-    let older = rotated_files(log)?.into_iter().map(|path| (File::open(&path), path));
-    let older = older.take_while(|(file, _)| !file.as_ref().is_ok_and(|file| inode(file) == skipped));
-    for (file, path) in older.chain(current.map(|file| (Ok(file), log.to_owned()))) {
-        let mut reader = BufReader::new(file.with_context(|| format!("reading {}", path.display()))?);
-        let mut bytes = Vec::new();
-        for number in 1.. {
-            bytes.clear();
-            reader.read_until(b'\n', &mut bytes)?;
-            // Without its line break it is still being written.
-            let Some(line) = bytes.strip_suffix(b"\n") else { break };
-            if visit(&path, number, &String::from_utf8_lossy(line))?.is_break() {
-                return Ok(());
-            }
-        }
-    }
-    Ok(())
-}
-
-/// The log's name followed by a number or a date: its own rotations, and logrotate's.
-fn rotated_files(log: &Path) -> Result<Vec<PathBuf>> {
-    let name = log.file_name().unwrap_or_default().to_string_lossy();
-    let mut files = Vec::new();
-    for entry in fs::read_dir(log.parent().unwrap_or(log))? {
-        let entry = entry?;
-        let numbered =
-            |suffix: &str| !suffix.is_empty() && suffix.chars().all(|c| c.is_ascii_digit() || ".-".contains(c));
-        if entry.file_name().to_string_lossy().strip_prefix(&*name).is_some_and(numbered) {
-            let lines = BufReader::new(File::open(entry.path())?).lines();
-            files.push((lines.map_while(Result::ok).find_map(|line| seq_of(&line)), entry.path()));
-        }
-    }
-    files.sort();
-    Ok(files.into_iter().map(|(_, path)| path).collect())
+fn absent(first: u64, last: u64) -> String {
+    if first == last { format!("record {first} is missing") } else { format!("records {first} to {last} are missing") }
 }

@@ -66,8 +66,15 @@ impl Walk<'_> {
     }
 
     fn file(&mut self, outer: &Reader, path: &Path, bytes: &[u8]) {
-        outer.sources.borrow_mut().push(Source { path: path.to_owned(), holds_secret: false, sha256: sha256(bytes) });
-        let text = match decode(bytes) {
+        let decoded = decode(bytes);
+        let toml = decoded.as_deref().ok().map(Into::into);
+        outer.sources.borrow_mut().push(Source {
+            path: path.to_owned(),
+            holds_secret: false,
+            sha256: sha256(bytes),
+            toml,
+        });
+        let text = match decoded {
             Ok(text) => text,
             Err((line, (fault, advice))) => {
                 return outer.report_in(Some(path), Severity::Error, line, (format!("the file {fault}"), advice));

@@ -48,6 +48,7 @@ fn parse(file: &Path, bytes: &[u8], unreadable: Severity) -> Result<Config, Prob
                 path: absolute,
                 holds_secret: reader.holds_secret.get(),
                 sha256: sha256(bytes),
+                toml: Some(text.as_str().into()),
             });
             config.warnings = problems;
             Ok(config)

@@ -21,6 +21,8 @@ pub struct Source {
     pub path: PathBuf,
     pub holds_secret: bool,
     pub sha256: [u8; 32],
+    /// Of the config itself and the files that it includes, to tell what a reload changes.
+    pub toml: Option<Secret>,
 }
 
 pub(super) struct Reader {
@@ -193,7 +195,8 @@ impl<'a> Table<'a> {
             let advice = if self.name == "tls" { advice } else { "paths are relative to the config file" };
             (format!("cannot be read: {error}"), advice.to_owned())
         });
-        let source = |bytes: &Vec<u8>| Source { path: path.clone(), holds_secret: secret, sha256: sha256(bytes) };
+        let source =
+            |bytes: &Vec<u8>| Source { path: path.clone(), holds_secret: secret, sha256: sha256(bytes), toml: None };
         self.reader.sources.borrow_mut().extend(bytes.iter().map(source));
         bytes
             .and_then(|bytes| convert(&bytes))

@@ -13,7 +13,7 @@ use crate::config::Config;
 use crate::credential::token::Approval;
 use crate::credential::{random, sha256};
 use crate::identity::{Findings, Request, SigningWrite};
-use crate::model::Outcome;
+use crate::model::{Failure, Outcome};
 use crate::policy::wallet_body;
 
 const LONGEST_LOGGED_PATH: usize = 2048;
@@ -22,6 +22,26 @@ impl Gate {
     /// `latest` is the config as it stands now that the body has arrived, whose roles are the ones
     /// that count.
     pub async fn confirm(
+        &self,
+        authorized: Authorized,
+        request: &Request<'_>,
+        body: Bytes,
+        latest: Arc<Config>,
+        findings: &mut Findings,
+    ) -> Outcome<Permit> {
+        let permit = self.approve(authorized, request, body, latest, findings).await;
+        // Nothing is forwarded, and the gateway's own failure must not cost its caller a code.
+        if let (Err(Failure::Fault(_)), Some(spent)) = (&permit, findings.spent.take()) {
+            let giving = self.services.blocking(move |services| {
+                spent.give_back(services);
+                Ok(())
+            });
+            giving.await?;
+        }
+        permit
+    }
+
+    async fn approve(
         &self,
         authorized: Authorized,
         request: &Request<'_>,

@@ -11,6 +11,7 @@ use http::{HeaderMap, HeaderValue, Method};
 use super::caller::Caller;
 use super::credential::Credential;
 use super::onward::{Onward, Pending};
+use super::stored::wallet::Verified;
 use crate::audit::Event;
 use crate::config::Config;
 use crate::model::{Factor, Outcome, Refusal, Time};
@@ -41,6 +42,8 @@ pub struct Findings {
     /// A renewed session's cookie.
     pub cookie: Option<HeaderValue>,
     pub verification: Option<Factor>,
+    /// The verification that a wallet code was spent on.
+    pub spent: Option<Verified>,
     /// Whether the refusal is in the audit log already.
     pub audited: bool,
 }

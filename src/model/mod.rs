@@ -7,6 +7,7 @@ mod platform;
 mod refusal;
 mod secret;
 mod session;
+pub mod text;
 mod time;
 mod user;
 mod wallet;

@@ -16,11 +16,12 @@ use serde::{Deserialize, Serialize};
 use tokio::net::UnixListener;
 
 use crate::admin::{self, Command, Output, Report};
+use crate::audit::{self, SystemUser};
 use crate::config::Config;
 use crate::gateway::Gateway;
 use crate::model::Clock;
 use crate::proxy::Proxy;
-use crate::store::create_folder;
+use crate::store::{self, create_folder};
 
 const SOCKET: &str = "control.sock";
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -28,6 +29,13 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// The claim on a node's state. It ends with the process, however that ends.
 pub struct Ownership {
     _lock: File,
+}
+
+/// The sender's user id is taken from the socket, and not from here.
+#[derive(Serialize, Deserialize)]
+struct Order {
+    command: Command,
+    sudo_user: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -44,6 +52,7 @@ enum Access {
 
 /// Runs a command in the gateway if one is running, and else in this process.
 pub fn execute(config: &Config, command: Command, output: &mut dyn FnMut(Output) -> Result<()>) -> Result<Report> {
+    check_store(config)?;
     let mut socket = match reach(config)? {
         Access::Running(socket) => socket,
         Access::Owned(_ownership) => {
@@ -53,7 +62,8 @@ pub fn execute(config: &Config, command: Command, output: &mut dyn FnMut(Output)
             return report;
         }
     };
-    writeln!(socket, "{}", serde_json::to_string(&command)?)?;
+    let order = Order { command, sudo_user: SystemUser::of_this_process().sudo_user };
+    writeln!(socket, "{}", serde_json::to_string(&order)?)?;
     for line in BufReader::new(socket).lines() {
         match serde_json::from_str(&line?).context("the running gateway is another version; restart it")? {
             Frame::Output(piece) => output(piece)?,
@@ -79,6 +89,11 @@ impl Ownership {
     }
 }
 
+/// Comes before taking ownership, which makes `store.path`: a lost store must find its place free.
+pub(super) fn check_store(config: &Config) -> Result<()> {
+    store::check_not_lost(&config.store, || audit::any_written(&config.audit.path))
+}
+
 pub(super) fn listen(config: &Config) -> Result<UnixListener> {
     let path = config.store.path.join(SOCKET);
     drop(fs::remove_file(&path));
@@ -94,15 +109,16 @@ pub(super) async fn serve(listener: UnixListener, proxy: Arc<Proxy>) {
             tokio::time::sleep(Duration::from_millis(50)).await;
             continue;
         };
-        let trusted = socket.peer_cred().is_ok_and(|peer| peer.uid() == 0 || peer.uid() == geteuid().as_raw());
-        if let Some(socket) = socket.into_std().ok().filter(|_| trusted) {
+        let trusted =
+            socket.peer_cred().ok().map(|peer| peer.uid()).filter(|&uid| uid == 0 || uid == geteuid().as_raw());
+        if let Some((socket, uid)) = socket.into_std().ok().zip(trusted) {
             let proxy = Arc::clone(&proxy);
-            tokio::task::spawn_blocking(move || answer(&socket, &proxy));
+            tokio::task::spawn_blocking(move || answer(&socket, uid, &proxy));
         }
     }
 }
 
-fn answer(mut socket: &UnixStream, proxy: &Proxy) -> Result<()> {
+fn answer(mut socket: &UnixStream, uid: u32, proxy: &Proxy) -> Result<()> {
     socket.set_nonblocking(false)?;
     socket.set_read_timeout(Some(PATIENCE))?;
     socket.set_write_timeout(Some(PATIENCE))?;
@@ -110,9 +126,12 @@ fn answer(mut socket: &UnixStream, proxy: &Proxy) -> Result<()> {
     BufReader::new(socket).read_line(&mut line)?;
     let mut send = |frame: Frame| Ok(socket.write_all((serde_json::to_string(&frame)? + "\n").as_bytes())?);
     // Serde's error would quote the command, which may hold a password.
-    let command = serde_json::from_str(&line).ok().context("the running gateway is another version; restart it");
-    let report = command.and_then(|command| {
-        admin::execute(&proxy.gateway, &proxy.site().config, command, &mut |piece| send(Frame::Output(piece)))
+    let order = serde_json::from_str(&line).ok().context("the running gateway is another version; restart it");
+    let report = order.and_then(|Order { command, sudo_user }| {
+        let sender = SystemUser::new(uid, sudo_user.as_deref());
+        admin::execute_as(sender, &proxy.gateway, &proxy.site().config, command, &mut |piece| {
+            send(Frame::Output(piece))
+        })
     });
     send(report.map_or_else(|error| Frame::Failed(format!("{error:#}")), Frame::Done))
 }

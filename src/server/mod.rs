@@ -5,6 +5,7 @@ pub mod control;
 mod listeners;
 mod private;
 mod reload;
+mod served;
 mod tls;
 mod workers;
 
@@ -53,6 +54,7 @@ impl Server {
     pub fn start(config: Config, clock: Clock) -> Result<Self> {
         listeners::raise_file_limit();
         let config = Arc::new(config);
+        control::check_store(&config)?;
         let ownership = Ownership::for_serving(&config)?;
         let public = listeners::bind_all(&config.server.listen)?;
         let private = listeners::bind(config.metrics_listen, "metrics.listen", false)?;
@@ -85,6 +87,7 @@ impl Server {
             workers,
             _ownership: ownership,
         };
+        served::record_start(&server.gateway().services, &config)?;
         let inside = server.runtime.enter();
         for listener in public {
             let door = listeners::Door {
@@ -164,6 +167,7 @@ impl Server {
         }
         proxy.gateway.accounts.outbox.flush();
         proxy.flush_access_log();
+        served::record_stop(&proxy.gateway.services);
         tracing::info!("stopped");
     }
 }

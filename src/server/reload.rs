@@ -5,8 +5,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use sd_notify::NotifyState;
 
-use super::notify;
 use super::tls::Certificate;
+use super::{notify, served};
 use crate::config::Config;
 use crate::credential::sha256;
 use crate::proxy::Proxy;
@@ -59,9 +59,15 @@ impl Reloader {
     }
 
     fn attempt(&self, state: &mut State) -> bool {
-        let metrics = &self.proxy.gateway.services.metrics;
-        state.last_tried = on_disk(&self.proxy.site().config);
-        match Config::load(&self.started_with.file) {
+        let (services, old) = (&self.proxy.gateway.services, Arc::clone(&self.proxy.site().config));
+        let metrics = &services.metrics;
+        state.last_tried = on_disk(&old);
+        let loading = Config::load(&self.started_with.file).map_err(|problems| format!("has errors:\n{problems}"));
+        let recorded = loading.and_then(|new| match served::record_reload(services, &old, &new) {
+            Ok(()) => Ok(new),
+            Err(error) => Err(format!("cannot be put on record: {error:#}")),
+        });
+        match recorded {
             Ok(mut config) => {
                 (state.last_tried, state.last_error) = (loaded(&config), None);
                 self.adopt(&config);
@@ -73,11 +79,12 @@ impl Reloader {
                 tracing::info!("reloaded the config");
                 true
             }
-            Err(problems) => {
-                if state.last_error.replace(problems.to_string()) != state.last_error {
+            Err(cause) => {
+                if state.last_error.replace(cause.clone()) != state.last_error {
+                    served::record_refused_reload(services);
                     metrics.config_valid.set(0);
                     metrics.reloads.with_label_values(&["failed"]).inc();
-                    tracing::error!("keeping the previous config, because the new one has errors:\n{problems}");
+                    tracing::error!("keeping the previous config, because the new one {cause}");
                     notify(&[NotifyState::Status("Serving the previous config; the new one has errors")]);
                 }
                 false

@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 
 pub use cache::{Cache, Changes, Stamp, Watch};
 pub use hot_cache::HotCache;
@@ -33,9 +33,13 @@ use crate::model::{Claim, SigningKeys, Time};
 
 const PAGE: usize = 500;
 const MOST_ATTEMPTS: u32 = 40;
+/// Present from before a new store's key file is made until its header is, so that a key file which
+/// a crash or another node left in between is not taken for that of a lost store.
+const CREATING: &str = "create/unfinished";
 
+#[derive(Clone)]
 pub struct Store {
-    engine: Box<dyn Engine>,
+    engine: Arc<dyn Engine>,
     pub changes: Arc<Changes>,
 }
 
@@ -47,12 +51,18 @@ pub struct Cursor {
 }
 
 impl Store {
-    /// Opens the store with its key file, creating both if the store is new.
+    /// Opens the store with its key file, creating both if neither exists.
     pub fn open(config: &config::Store) -> Result<(Self, Keyring)> {
+        Self::open_beside(config, || None)
+    }
+
+    /// Creates none either if `trail` finds a file that an earlier store has left.
+    pub fn open_beside(config: &config::Store, trail: impl Fn() -> Option<PathBuf>) -> Result<(Self, Keyring)> {
+        check_not_lost(config, &trail)?;
         let store = Self::connect(config)?;
         let header = match store.header()? {
             Some(header) => header,
-            None => store.create(config)?,
+            None => store.create(config, &trail)?,
         };
         let data_key = KeyFile::read(&config.key_file)?.unwrap_key(&header)?;
         Ok((store, Keyring::new(&data_key)))
@@ -62,9 +72,9 @@ impl Store {
     pub fn connect(config: &config::Store) -> Result<Self> {
         create_folder(&config.path)?;
         let changes = Arc::new(Changes::default());
-        let engine: Box<dyn Engine> = match &config.url {
-            None => Box::new(sled::Sled::open(&config.path, config.cache_size, Arc::clone(&changes))?),
-            Some(url) => Box::new(postgres::Postgres::open(url, config, Arc::clone(&changes))?),
+        let engine: Arc<dyn Engine> = match &config.url {
+            None => Arc::new(sled::Sled::open(&config.path, config.cache_size, Arc::clone(&changes))?),
+            Some(url) => Arc::new(postgres::Postgres::open(url, config, Arc::clone(&changes))?),
         };
         Ok(Self { engine, changes })
     }
@@ -226,7 +236,8 @@ impl Store {
         Ok(retired)
     }
 
-    fn page<R: Record>(&self, cursor: &mut Cursor) -> Result<Vec<R>> {
+    /// The next records of a kind.
+    pub fn page<R: Record>(&self, cursor: &mut Cursor) -> Result<Vec<R>> {
         let page = self.engine.scan(&records::key::<R>(""), &cursor.after, PAGE)?;
         cursor.is_at_end = page.len() < PAGE;
         if let Some((last, _)) = page.last() {
@@ -247,11 +258,24 @@ impl Store {
         Ok(self.engine.scan("", "", 1)?.is_empty())
     }
 
-    fn create(&self, config: &config::Store) -> Result<Header> {
-        if !self.is_empty()? {
-            // Another node may just have created it.
-            return self.header()?.context("the store holds an unfinished restore; run `dalp-gateway restore` again");
+    fn create(&self, config: &config::Store, trail: impl Fn() -> Option<PathBuf>) -> Result<Header> {
+        // In the order in which another node that is creating it makes them appear.
+        let remains = remains(config, trail);
+        let first = self.engine.scan("", "", 1)?.pop().map(|(key, _)| key);
+        if let Some(header) = self.header()? {
+            return Ok(header);
         }
+        match (first.as_deref(), remains) {
+            (None, Some(file)) => return Err(lost(config, &file)),
+            (None | Some(CREATING), _) => {}
+            (Some(_), _) => bail!("the store holds an unfinished restore; run `dalp-gateway restore` again"),
+        }
+        self.change(|tx| -> Result<()> {
+            if !tx.has::<Header>(ONLY)? {
+                tx.batch.writes.insert(CREATING.to_owned(), Some(Vec::new()));
+            }
+            Ok(())
+        })?;
         let data_key = zeroize::Zeroizing::new(random::bytes::<32>());
         let file = KeyFile::read_or_create(&config.key_file)?;
         self.change(|tx| {
@@ -259,11 +283,36 @@ impl Store {
                 return Ok(header);
             }
             let header = Header { format: FORMAT, data_key: vec![file.wrap(&*data_key)?] };
+            tx.batch.writes.insert(CREATING.to_owned(), None);
             tx.put(&header)?;
             tx.put(&SigningKeys(vec![token::generate_key(&Keyring::new(&*data_key), Time::default())?]))?;
             Ok(header)
         })
     }
+}
+
+/// Fails if the embedded store is gone while its key file or trail is there, before anything has
+/// made a folder in its place.
+pub fn check_not_lost(config: &config::Store, trail: impl Fn() -> Option<PathBuf>) -> Result<()> {
+    let is_absent = || config.url.is_none() && config.path.join("db").try_exists().is_ok_and(|exists| !exists);
+    // Asked again, since another process may be creating all of them.
+    match is_absent().then(|| remains(config, trail)).flatten().filter(|_| is_absent()) {
+        Some(file) => Err(lost(config, &file)),
+        None => Ok(()),
+    }
+}
+
+fn remains(config: &config::Store, trail: impl Fn() -> Option<PathBuf>) -> Option<PathBuf> {
+    Some(config.key_file.clone()).filter(|file| file.exists()).or_else(trail)
+}
+
+/// A new store would have a new data key, under which neither backups nor the trail would open.
+fn lost(config: &config::Store, remains: &Path) -> anyhow::Error {
+    let place = if config.url.is_some() { "the database".to_owned() } else { config.path.display().to_string() };
+    anyhow!(
+        "{place} holds no store, yet {} belongs to one; put the store back, or run `dalp-gateway restore FILE`. To start anew, move the key file and the audit trail away",
+        remains.display()
+    )
 }
 
 /// Only its owner may enter: the control socket inside takes every command.

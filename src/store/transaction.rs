@@ -121,6 +121,19 @@ impl<'a> Tx<'a> {
         Ok(self.get(user)?.unwrap_or_else(|| Wallet::empty(user.clone())))
     }
 
+    /// Each record of a kind that this changes so far, as it was and as it will be.
+    pub fn written<R: Record>(&self) -> Result<Vec<(Option<R>, Option<R>)>> {
+        let prefix = records::key::<R>("");
+        let decode =
+            |value: Option<&Option<Vec<u8>>>| value.and_then(Option::as_deref).map(records::decode).transpose();
+        let writes = self.batch.writes.range(prefix.clone()..).take_while(|(key, _)| key.starts_with(&prefix));
+        writes.map(|(key, value)| Ok((decode(self.batch.reads.get(key))?, decode(Some(value))?))).collect()
+    }
+
+    pub fn has_writes(&self) -> bool {
+        !self.batch.writes.is_empty()
+    }
+
     /// Makes the commit cost a durable write, so that its time does not tell whether it had one.
     pub fn write_decoy(&mut self) {
         let [slot, filler] = crate::credential::random::bytes();

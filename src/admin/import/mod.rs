@@ -50,6 +50,9 @@ pub(super) fn run(
     operator: &mut Operator<'_>,
     ImportCommand::BetterAuth(request): ImportCommand,
 ) -> Outcome<super::Report> {
+    if !request.dry_run {
+        operator.gateway.services.audit.check_writable()?;
+    }
     let mut shown_at = Instant::now();
     let mut show = |progress: Progress| {
         if progress.done < progress.total && shown_at.elapsed() < Duration::from_secs(1) {

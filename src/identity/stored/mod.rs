@@ -7,7 +7,6 @@ pub mod wallet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::anyhow;
 use async_trait::async_trait;
 use http::HeaderMap;
 
@@ -51,21 +50,24 @@ impl Source for Stored {
 
         let (services, claim) = (&self.0.services, scanned.claim);
         findings.verification = claim.value()?.map(|(factor, _)| factor);
-        if services.audit.is_failing() {
-            return Err(anyhow!("the audit log cannot be written, so no wallet code is spent").into());
-        }
         let user = UserId::from(caller.introduction.user().to_owned());
-        let event = Event { verification: findings.verification.map(Factor::as_str), ..event.clone() };
+        let mut event = Event { verification: findings.verification.map(Factor::as_str), ..event.clone() };
         let verifying = services.blocking(move |services| {
-            let verified = wallet::verify(services, &user, &claim);
-            // Every value that was evaluated gets its line, whatever the budget for refusals.
-            let audited = verified.as_ref().is_err_and(|failure| failure.code() == Code::WalletVerificationFailed)
-                && services.audit.record(Event { result: Code::WalletVerificationFailed.name(), ..event }).is_ok();
+            let verified = wallet::verify(services, &user, &claim, &mut event);
+            let audited = verified.as_ref().is_err_and(|failure| failure.code() == Code::WalletVerificationFailed);
+            event.result = Code::WalletVerificationFailed.name();
+            match (audited, wallet::was_replayed(&event)) {
+                // Every guess gets its line, whatever the budget for refusals.
+                (true, false) => services.audit.keep(event),
+                (true, true) => services.audit.refusal(event),
+                (false, _) => {}
+            }
             Ok((verified, audited))
         });
         let (verified, audited) = verifying.await?;
         findings.audited = audited;
-        Ok(Confirmed { wallet: verified?.factor.as_str(), body, proves_value, pending: None })
+        let wallet = findings.spent.insert(verified?).factor.as_str();
+        Ok(Confirmed { wallet, body, proves_value, pending: None })
     }
 
     fn explain_wallet(&self, caller: &Caller, now: Time) -> Outcome<String> {

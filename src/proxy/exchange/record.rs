@@ -50,7 +50,6 @@ impl Exchange<'_> {
         let mut event = Event { event: "signing_response", time: services.clock.now(), result, ..first };
         event.details.retain(|name, _| name == "jti" || name == "key");
         event.detail("status", status.map(|status| status.as_u16()));
-        // The writer reports a failure, and the write has happened either way.
-        drop(tokio::task::spawn_blocking(move || services.audit.record(event)).await);
+        drop(tokio::task::spawn_blocking(move || services.audit.keep(event)).await);
     }
 }

@@ -138,6 +138,10 @@ impl Endpoint {
         } else {
             Input::Query(request.query())
         };
+        if self.signs_in.is_some() || self.discreet {
+            // Before any guess is evaluated, and alike for every address.
+            call.gateway.services.audit.check_writable()?;
+        }
         if self.fresh {
             self.check_fresh(call, &input)?;
         }

@@ -30,6 +30,7 @@ use self::call::Call;
 use super::{Reply, Request, refusal};
 use crate::audit::OK;
 use crate::gateway::Gateway;
+use crate::identity::wallet as wallet_check;
 use crate::model::{Code, Failure};
 use crate::policy::routes::Protocol;
 
@@ -97,9 +98,14 @@ fn record(gateway: &Gateway, call: &Call<'_>, endpoint: &Endpoint, refused: Opti
         services.metrics.sign_ins.with_label_values(&[method, event.result]).inc();
     }
     let changed = refused.is_none() && endpoint.changes && event.user.is_some();
-    if refused == Some(Code::WalletVerificationFailed) || (changed && !endpoint.discreet) {
-        // The change is made, and signing out must work on a full disk. The writer reports it.
-        drop(services.audit.record(event));
+    // Lockouts bound the values that are evaluated. Anyone can cause the other refusals of a sign-in.
+    let evaluated = [Code::InvalidEmailOrPassword, Code::InvalidCode, Code::InvalidBackupCode];
+    event.is_unproven =
+        call.is_signing_in() && endpoint.signs_in.is_some() && refused.is_some_and(|code| !evaluated.contains(&code));
+    let guessed = refused == Some(Code::WalletVerificationFailed) && !wallet_check::was_replayed(&event);
+    // A call that changed nothing can be repeated without end, so none is held through an outage.
+    if event.is_held || guessed || (changed && !endpoint.discreet && !services.audit.is_failing()) {
+        services.audit.keep(event);
     } else if changed || refused.is_some() {
         services.audit.refusal(event);
     }

@@ -1,0 +1,156 @@
+//! What the store knows of a node's trail: how far it had come, and the lines that it still owes.
+//! Files can be deleted or swapped for older ones together, and then only the store remembers.
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::chain::{Head, Line, Link};
+use super::files::head_path;
+use crate::config::Config;
+use crate::credential::keyring::Keyring;
+use crate::credential::random;
+use crate::model::{Time, User};
+use crate::store::records::Record;
+use crate::store::{Cursor, Store};
+
+/// A PostgreSQL commit of more records than about this many makes all others wait.
+const CLEARED_AT_ONCE: usize = 40;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Anchor {
+    pub trail: String,
+    pub host: String,
+    pub path: String,
+    /// The last record that was known to be on disk.
+    pub seq: u64,
+    pub mac: String,
+    pub at: Time,
+    /// Where checks start, since an operator has accepted that earlier records are gone.
+    pub from: u64,
+}
+
+/// A change's line, committed with the change and cleared once it is in the trail.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HeldLine {
+    pub trail: String,
+    pub id: String,
+    pub time: Time,
+    pub json: String,
+}
+
+/// Which of the store's trails is this node's.
+pub(super) struct Origin {
+    /// It stays with the head file. Without that a new one goes on from `known`, so that a node
+    /// cloned from another never shares its anchor.
+    pub trail: String,
+    pub known: Option<Anchor>,
+    /// Whether there must be a trail, though no anchor says so: the first release kept none.
+    pub is_overdue: bool,
+    host: String,
+    path: String,
+    /// On a shared store, the file that names this node's trail apart from the trail itself.
+    reminder: Option<PathBuf>,
+}
+
+impl Origin {
+    pub fn find(config: &Config, store: &Store, keys: &Keyring) -> Result<Self> {
+        let host = fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default().trim().to_owned();
+        let path = config.audit.path.display().to_string();
+        let reminder = store.is_shared().then(|| config.store.path.join("trail-id"));
+        let reminded = reminder.as_ref().and_then(|file| fs::read_to_string(file).ok());
+        let head = Head::parse(keys, &fs::read_to_string(head_path(&config.audit.path)).unwrap_or_default());
+        let named = head.as_ref().and_then(|head| head.trail.clone());
+
+        let anchors = store.select(|_: &Anchor| true)?;
+        let by_id = |id: &str| anchors.iter().find(|anchor| anchor.trail == id.trim());
+        let was_here =
+            |anchor: &&Anchor| !store.is_shared() || (head.is_none() && anchor.host == host && anchor.path == path);
+        let known = reminded.iter().chain(&named).find_map(|id| by_id(id));
+        let known = known.or_else(|| anchors.iter().filter(was_here).max_by_key(|anchor| anchor.seq)).cloned();
+        let trail = named.filter(|id| known.as_ref().is_none_or(|known| known.trail == *id));
+        let is_overdue = known.is_none()
+            && head.is_none()
+            && !store.is_shared()
+            && !store.page::<User>(&mut Cursor::default())?.is_empty();
+        Ok(Self { trail: trail.unwrap_or_else(|| random::alphanumeric(16)), known, is_overdue, host, path, reminder })
+    }
+
+    pub fn expected(&self) -> Option<Link> {
+        self.known.as_ref().map(|known| Link { seq: known.seq, mac: known.mac.clone() })
+    }
+
+    /// Whether `trail` is this one, or the one that it goes on from.
+    pub fn covers(&self, trail: &str) -> bool {
+        trail == self.trail || self.known.as_ref().is_some_and(|known| known.trail == trail)
+    }
+
+    /// The lines that an earlier process may not have written, oldest first.
+    pub fn held_lines(&self, store: &Store) -> Result<Vec<Line>> {
+        let mut held = store.select(|line: &HeldLine| !store.is_shared() || self.covers(&line.trail))?;
+        held.sort_by_key(|line| line.time);
+        Ok(held.into_iter().map(|line| Line { json: line.json, held_as: Some(line.id) }).collect())
+    }
+
+    /// Notes that the trail has reached `head`, and so has the `written` lines. Those are cleared
+    /// first, since a later start looks for held lines only after the anchor.
+    pub fn anchor(&self, store: &Store, head: &Link, written: &[String], from: u64, now: Time) -> Result<()> {
+        let anchor = Anchor {
+            trail: self.trail.clone(),
+            host: self.host.clone(),
+            path: self.path.clone(),
+            seq: head.seq,
+            mac: head.mac.clone(),
+            at: now,
+            from,
+        };
+        let mut batches = written.chunks(CLEARED_AT_ONCE).peekable();
+        loop {
+            let (ids, is_last) = (batches.next().unwrap_or_default(), batches.peek().is_none());
+            store.change(|tx| -> Result<()> {
+                tx.preload::<HeldLine>(ids)?;
+                ids.iter().try_for_each(|id| tx.delete::<HeldLine>(id).map(drop))?;
+                if !is_last {
+                    return Ok(());
+                }
+                // On a shared store it may be another node's still.
+                if let Some(before) =
+                    self.known.as_ref().filter(|known| known.trail != self.trail && !store.is_shared())
+                {
+                    tx.delete::<Anchor>(&before.trail)?;
+                }
+                tx.put(&anchor)
+            })?;
+            if is_last {
+                return Ok(());
+            }
+        }
+    }
+
+    pub fn leave_reminder(&self) {
+        let Some(file) = &self.reminder else { return };
+        if !fs::read_to_string(file).is_ok_and(|id| id.trim() == self.trail)
+            && let Err(error) = fs::write(file, format!("{}\n", self.trail))
+        {
+            tracing::warn!("writing {}: {error}", file.display());
+        }
+    }
+}
+
+impl Record for Anchor {
+    const KIND: &'static str = "trail_anchor";
+
+    fn id(&self) -> String {
+        self.trail.clone()
+    }
+}
+
+impl Record for HeldLine {
+    const KIND: &'static str = "held_line";
+
+    fn id(&self) -> String {
+        self.id.clone()
+    }
+}
