@@ -8,6 +8,7 @@ pub mod cli;
 pub mod server;
 
 pub mod admin;
+pub mod description;
 pub mod proxy;
 pub mod web;
 

@@ -3,6 +3,7 @@
 mod demo;
 pub mod init;
 mod operate;
+mod routes;
 
 use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
@@ -46,6 +47,9 @@ enum Command {
     Run,
     /// Validate the config; exit 1 on errors
     Check,
+    /// Routes from a backend's OpenAPI description
+    #[command(subcommand)]
+    Routes(routes::Command),
     #[command(flatten)]
     Admin(admin::Command),
     /// Write a consistent copy of the store to a new file
@@ -91,6 +95,7 @@ fn run(command: Command, file: &std::path::Path, json: bool) -> Result<Option<Re
             None
         }
         Command::Check => Some(check(file)),
+        Command::Routes(command) => Some(routes::run(command, file)?),
         Command::Admin(command) => Some(operate::command(&for_administration()?, command)?),
         Command::Backup { file } => Some(operate::backup(&for_administration()?, &file)?),
         Command::Restore { file, revoke } => Some(operate::restore(&for_administration()?, &file, revoke)?),
