@@ -3,7 +3,7 @@
 use serde_json::Value;
 use unicode_normalization::UnicodeNormalization;
 
-use crate::model::Refusal;
+use crate::model::{Refusal, text};
 use crate::policy::wallet_body;
 
 const LONGEST_NAME: usize = 200;
@@ -17,6 +17,9 @@ pub fn name(field: &str, typed: &str) -> Result<String, Refusal> {
         0 => Err(Refusal::invalid(field, "must not be empty")),
         _ if name.contains(char::is_control) => {
             Err(Refusal::invalid(field, "must be one line, without control characters"))
+        }
+        _ if !text::keeps_direction(&name) => {
+            Err(Refusal::invalid(field, "has a mark that would reverse the text after it; type the name anew"))
         }
         1..=LONGEST_NAME => Ok(name),
         _ => Err(Refusal::invalid(field, format_args!("must be at most {LONGEST_NAME} characters"))),
@@ -63,7 +66,19 @@ pub fn metadata(value: Option<Value>) -> Result<Option<Value>, Refusal> {
         Err(Refusal::invalid("metadata", "must be at most 8 KiB"))
     } else if !wallet_body::is_unambiguous(&text) {
         Err(Refusal::invalid("metadata", "is nested too deeply, or has a member whose name is reserved"))
+    } else if has_rounded_number(&value) {
+        Err(Refusal::invalid("metadata", "has a number too large to be kept exactly; send it as a string"))
     } else {
         Ok(Some(value))
+    }
+}
+
+/// A whole number beyond 64 bits, such as a token amount, has been read as a float.
+fn has_rounded_number(value: &Value) -> bool {
+    match value {
+        Value::Number(number) => number.is_f64() && number.as_f64().is_some_and(|float| float.abs() >= 2f64.powi(63)),
+        Value::Array(items) => items.iter().any(has_rounded_number),
+        Value::Object(members) => members.values().any(has_rounded_number),
+        _ => false,
     }
 }

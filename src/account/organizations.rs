@@ -150,7 +150,9 @@ fn blank(now: Time) -> Organization {
 }
 
 fn save(tx: &mut Tx<'_>, organization: &mut Organization, details: &Details) -> Outcome<()> {
-    organization.name = fields::name("name", details.name.as_ref().unwrap_or(&organization.name))?;
+    if details.name.is_some() || organization.name.is_empty() {
+        organization.name = fields::name("name", details.name.as_deref().unwrap_or_default())?;
+    }
     if details.slug.is_some() || organization.slug.is_empty() {
         organization.slug = fields::slug(details.slug.as_deref().unwrap_or_default())?;
     }

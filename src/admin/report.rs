@@ -3,6 +3,8 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::model::{Time, text};
+
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Report {
     pub text: String,
@@ -35,7 +37,7 @@ impl Report {
             return Self::new("None.", rows.into());
         }
         let mut lines = vec![columns.iter().map(|column| heading(column)).collect::<Vec<_>>()];
-        lines.extend(rows.iter().map(|row| columns.iter().map(|column| cell(&row[column])).collect()));
+        lines.extend(rows.iter().map(|row| columns.iter().map(|column| cell(column, &row[column])).collect()));
         let widths: Vec<_> =
             (0..columns.len()).map(|at| lines.iter().map(|line| line[at].chars().count()).max().unwrap_or(0)).collect();
         let pad = |line: &Vec<String>| {
@@ -50,7 +52,7 @@ impl Report {
             .as_object()
             .into_iter()
             .flatten()
-            .map(|(name, value)| format!("{:20}{}", heading(name), cell(value)));
+            .map(|(name, value)| format!("{:20}{}", heading(name), cell(name, value)));
         Self::new(lines.collect::<Vec<_>>().join("\n"), record)
     }
 }
@@ -60,20 +62,21 @@ fn heading(name: &str) -> String {
 }
 
 /// Users' text must not steer the operator's terminal.
-fn cell(value: &Value) -> String {
+fn cell(column: &str, value: &Value) -> String {
+    let holds_times = matches!(column, "time" | "lastRequest") || column.ends_with("At");
     let text = match value {
         Value::Null => "-".to_owned(),
         Value::Bool(yes) => if *yes { "yes" } else { "no" }.to_owned(),
-        Value::String(time) if time.len() == 24 && time.parse::<crate::model::Time>().is_ok() => {
+        Value::String(time) if holds_times && time.len() == 24 && time.parse::<Time>().is_ok() => {
             format!("{}Z", &time[..19])
         }
         Value::String(text) => text.clone(),
         Value::Array(items) if items.is_empty() => "-".to_owned(),
-        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(","),
+        Value::Array(items) => items.iter().map(|item| cell(column, item)).collect::<Vec<_>>().join(","),
         Value::Object(members) => {
-            members.iter().map(|(name, value)| format!("{name}:{}", cell(value))).collect::<Vec<_>>().join(" ")
+            members.iter().map(|(name, value)| format!("{name}:{}", cell(name, value))).collect::<Vec<_>>().join(" ")
         }
         Value::Number(number) => number.to_string(),
     };
-    text.replace(|c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}'), "\u{fffd}")
+    text::safe_line(&text).into()
 }

@@ -2,21 +2,21 @@
 
 mod demo;
 pub mod init;
+mod log;
 mod operate;
 mod routes;
 
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use serde_json::json;
-use tracing_subscriber::EnvFilter;
 
 use crate::admin::{self, Report};
 use crate::config::{Config, Problems};
-use crate::model::Clock;
+use crate::model::{Clock, text};
 use crate::server::{Server, Signals};
 
 /// A reverse-proxy authentication gateway with per-request wallet verification
@@ -67,18 +67,23 @@ enum Command {
 
 pub fn main() -> ExitCode {
     let Arguments { config, json, command } = Arguments::parse();
-    start_logging(matches!(command, Command::Run));
+    log::start(matches!(command, Command::Run));
     match run(command, &config, json) {
         Ok(None) => ExitCode::SUCCESS,
         Ok(Some(report)) => {
-            print(&if json { format!("{:#}", report.json) } else { report.text });
+            print(&if json {
+                text::safe_json(format!("{:#}", report.json))
+            } else {
+                text::safe_lines(&report.text).into()
+            });
             if report.ok { ExitCode::SUCCESS } else { ExitCode::FAILURE }
         }
         Err(error) => {
             if json {
-                print(&json!({ "error": format!("{error:#}") }).to_string());
+                print(&text::safe_json(json!({ "error": format!("{error:#}") }).to_string()));
             }
-            eprintln!("{}{error:#}", if error.is::<Problems>() { "" } else { "error: " });
+            let prefix = if error.is::<Problems>() { "" } else { "error: " };
+            eprintln!("{prefix}{}", text::safe_lines(&format!("{error:#}")));
             ExitCode::FAILURE
         }
     }
@@ -130,16 +135,4 @@ fn check(file: &std::path::Path) -> Report {
 /// A reader that has gone, such as `head`, is no error.
 fn print(text: &str) {
     drop(writeln!(std::io::stdout(), "{text}"));
-}
-
-/// Pingora stays silent whatever `RUST_LOG` says, since it logs whole requests, secrets included.
-fn start_logging(serving: bool) {
-    let wanted =
-        std::env::var("RUST_LOG").ok().filter(|level| level.parse::<tracing::level_filters::LevelFilter>().is_ok());
-    let filter = EnvFilter::new(format!(
-        "off,dalp_gateway={}",
-        wanted.as_deref().unwrap_or(if serving { "info" } else { "warn" })
-    ));
-    let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
-    log.with_ansi(std::io::stderr().is_terminal()).with_writer(std::io::stderr).init();
 }

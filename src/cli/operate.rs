@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::admin::{self, Command, Output, Report};
 use crate::config::Config;
-use crate::model::Secret;
+use crate::model::{Secret, text};
 use crate::server::control::{self, Ownership};
 
 pub(super) fn command(config: &Config, mut command: Command) -> Result<Report> {
@@ -16,7 +16,7 @@ pub(super) fn command(config: &Config, mut command: Command) -> Result<Report> {
     }
     control::execute(config, command, &mut |output| {
         if let Output::Progress(line) = output {
-            eprintln!("{line}");
+            eprintln!("{}", text::safe_lines(&line));
         }
         Ok(())
     })

@@ -12,6 +12,21 @@ pub fn steers(c: char) -> bool {
         || matches!(c, '\u{2060}' | '\u{2066}'..='\u{2069}' | '\u{feff}')
 }
 
+/// Whether each mark that sets a direction is closed again, as address books write them. Any other
+/// would reorder the sentence in which a page or a mail puts the text.
+pub fn keeps_direction(text: &str) -> bool {
+    let mut due = Vec::new();
+    for c in text.chars() {
+        match c {
+            '\u{202a}' | '\u{202b}' | '\u{202d}' | '\u{202e}' => due.push('\u{202c}'),
+            '\u{2066}'..='\u{2068}' => due.push('\u{2069}'),
+            '\u{202c}' | '\u{2069}' if due.pop() != Some(c) => return false,
+            _ => {}
+        }
+    }
+    due.is_empty()
+}
+
 /// Serialized JSON with the same meaning. Serializers escape only the ASCII controls, so those that
 /// are left lie between values, and the others can only be inside strings.
 pub fn safe_json(json: String) -> String {

@@ -13,7 +13,7 @@ use http::header::{CACHE_CONTROL, CONTENT_TYPE, LOCATION, X_CONTENT_TYPE_OPTIONS
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
 use crate::config::Config;
-use crate::model::Time;
+use crate::model::{Time, text};
 
 pub type Reply = http::Response<Bytes>;
 
@@ -48,7 +48,7 @@ pub fn reply(status: StatusCode, content_type: &'static str, body: impl Into<Byt
 }
 
 pub fn json(status: StatusCode, body: &serde_json::Value) -> Reply {
-    reply(status, "application/json", body.to_string())
+    reply(status, "application/json", text::safe_json(body.to_string()))
 }
 
 /// `location` must be one of the gateway's own making, or a checked return address.

@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::Serialize;
 
+use crate::model::text;
+
 #[derive(Default, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Report {
@@ -56,8 +58,7 @@ impl fmt::Display for Report {
         for (label, remarks) in [("note", &self.notes), ("skipped", &self.skipped)] {
             for Remark { table, id, reason } in remarks {
                 // Both may quote the source, whose users chose what it holds.
-                let line: String = format!("{id}: {reason}").chars().filter(|c| !c.is_control()).collect();
-                writeln!(f, "{label}: {table} {line}")?;
+                writeln!(f, "{label}: {table} {}", text::safe_line(&format!("{id}: {reason}")))?;
             }
         }
         writeln!(f, "{:<14}{:>10}{:>10}{:>11}{:>10}", "table", "imported", "updated", "unchanged", "skipped")?;

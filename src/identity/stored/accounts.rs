@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::HeaderValue;
+use http::{HeaderMap, HeaderValue};
 
 use super::records::{CallerRecords, Presented};
 use crate::config::Config;
@@ -40,6 +40,18 @@ impl StoredCallers {
 
     /// The live caller behind a credential, with their records.
     pub fn resolve(&self, config: &Config, credential: Credential<'_>, now: Time) -> Outcome<Arc<CallerRecords>> {
+        let records = self.recognize(config, credential, now)?;
+        records.caller.check_live(config, now)?;
+        Ok(records)
+    }
+
+    /// Who sent these headers, for the logs alone: they may be banned, or their key disabled.
+    pub fn sender(&self, config: &Config, headers: &HeaderMap, now: Time) -> Option<Arc<Caller>> {
+        let records = self.recognize(config, Credential::from_headers(headers).ok()??, now).ok()?;
+        Some(Arc::clone(&records.caller))
+    }
+
+    fn recognize(&self, config: &Config, credential: Credential<'_>, now: Time) -> Outcome<Arc<CallerRecords>> {
         let (fingerprint, cache_for) = (credential.fingerprint(), config.session.cache_for);
         let records = match self.records.get(&fingerprint.sha256) {
             Some(cached) if cached.caller.is_hit(&self.services, fingerprint, cache_for, now) => cached,
@@ -51,7 +63,6 @@ impl StoredCallers {
                 records
             }
         };
-        records.caller.check_live(config, now)?;
         Ok(records)
     }
 

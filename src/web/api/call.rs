@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use crate::account::sessions::{self, Issued};
 use crate::account::{Actor, Client, Context, users};
-use crate::audit::Event;
+use crate::audit::{Event, clip};
 use crate::gate::check_two_factor;
 use crate::gateway::Gateway;
 use crate::identity::{CallerRecords, Credential};
@@ -45,10 +45,11 @@ pub enum Access {
 
 impl<'a> Call<'a> {
     pub fn new(gateway: &'a Gateway, request: &'a Request<'a>, name: &'static str) -> Self {
-        let user_agent = request.headers.get(USER_AGENT).and_then(|agent| agent.to_str().ok()).unwrap_or_default();
+        let user_agent = request.headers.get(USER_AGENT).map_or(&[][..], HeaderValue::as_bytes);
+        let user_agent = user_agent.utf8_chunks().next().map_or("", |chunk| chunk.valid());
         let client = Client {
             address: request.client,
-            user_agent: user_agent.get(..300).unwrap_or(user_agent),
+            user_agent: clip(user_agent, 300),
             known_device: cookies::KNOWN_DEVICE.read(request.headers),
         };
         let event = Event {

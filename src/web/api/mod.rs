@@ -28,7 +28,7 @@ pub use openapi::describe;
 
 use self::call::Call;
 use super::{Reply, Request, refusal};
-use crate::audit::OK;
+use crate::audit::{Event, OK};
 use crate::gateway::Gateway;
 use crate::identity::wallet as wallet_check;
 use crate::model::{Code, Failure};
@@ -65,6 +65,10 @@ pub fn handle(gateway: &Gateway, request: &Request<'_>, body: &Bytes) -> (Reply,
                 |endpoint: &Endpoint| Code::MethodNotAllowed.because(format!("Call this with {}.", endpoint.method));
             let refusal = other.map_or(Code::NotFound.into(), wrong_method);
             let code = refusal.code;
+            let mut event = Call::new(gateway, request, "refusal").context.event.into_inner();
+            event.result = code.name();
+            name_sender(gateway, request, &mut event);
+            gateway.services.audit.refusal(event);
             return (refusal::json(refusal, None, Protocol::Rest), Some(code));
         }
     };
@@ -102,11 +106,22 @@ fn record(gateway: &Gateway, call: &Call<'_>, endpoint: &Endpoint, refused: Opti
     let evaluated = [Code::InvalidEmailOrPassword, Code::InvalidCode, Code::InvalidBackupCode];
     event.is_unproven =
         call.is_signing_in() && endpoint.signs_in.is_some() && refused.is_some_and(|code| !evaluated.contains(&code));
+    if refused.is_some() && event.user.is_none() && endpoint.signs_in.is_none() {
+        name_sender(gateway, call.request, &mut event);
+    }
     let guessed = refused == Some(Code::WalletVerificationFailed) && !wallet_check::was_replayed(&event);
     // A call that changed nothing can be repeated without end, so none is held through an outage.
     if event.is_held || guessed || (changed && !endpoint.discreet && !services.audit.is_failing()) {
         services.audit.keep(event);
     } else if changed || refused.is_some() {
         services.audit.refusal(event);
+    }
+}
+
+/// For a call that was refused before its caller was let in. Another site can cause that with their cookie.
+fn name_sender(gateway: &Gateway, request: &Request<'_>, event: &mut Event) {
+    if let Some(sender) = gateway.identities.stored.sender(request.config, request.headers, request.now) {
+        sender.describe(event);
+        event.is_unproven = true;
     }
 }
