@@ -131,8 +131,8 @@ async fn the_chain_runs_on_across_restarts_and_rotation() {
 
     let files = rotated(&site);
     assert!(files.len() > 3, "{files:?}");
-    let archived = read(&site, &files[0]).lines().count();
-    fs::remove_file(site.path(&files[0])).unwrap();
+    let archived: usize = files[..2].iter().map(|name| read(&site, name).lines().count()).sum();
+    files[..2].iter().for_each(|name| fs::remove_file(site.path(name)).unwrap());
     assert_eq!(fault(&site), (1, format!("removed: records 1 to {archived} are missing")));
     let rest = site.command(&["audit", "verify", "--from", &(archived + 1).to_string()]);
     assert_eq!(rest["records"], records.len() - archived);
@@ -150,7 +150,7 @@ async fn a_log_verifies_while_it_is_written_and_rotated() {
             assert!(found.fault.is_none(), "{found:?}");
         }
     });
-    assert_eq!(site.command(&["audit", "verify"])["records"], 300);
+    assert_eq!(site.command(&["audit", "verify"])["records"], 301, "with the line for the start");
 }
 
 #[tokio::test]
