@@ -44,6 +44,8 @@ impl Services {
     pub fn open(config: &Config, clock: Clock) -> Result<Self> {
         let metrics = Metrics::new().context("registering metrics")?;
         let (store, keys) = Store::open_beside(&config.store, || audit::any_written(&config.audit.path))?;
+        // Beside the trail, which stays when an older copy of `store.path` is put back.
+        store.keep_witness(&config.audit.path.with_added_extension("commits"))?;
         let keys = Arc::new(keys);
         let audit =
             AuditLog::open(config, store.clone(), Arc::clone(&keys), clock.clone(), metrics.audit_errors.clone())?;

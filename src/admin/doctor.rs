@@ -1,9 +1,10 @@
 //! `dalp-gateway doctor`: a review of the config and the store before production.
 
 use std::collections::HashSet;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
 use anyhow::Result;
+use rustix::process::geteuid;
 use serde_json::json;
 
 use super::keys::last_active;
@@ -214,7 +215,10 @@ fn certificates(config: &Config, now: Time) -> Vec<String> {
 fn file_permissions(config: &Config) -> Vec<String> {
     // A group may read what root keeps for the service's user, but not the gateway's own state.
     let sources = config.sources.iter().map(|source| (&source.path, if source.holds_secret { 0o027 } else { 0o002 }));
-    let own = [(&config.store.key_file, 0o027), (&config.store.path, 0o077), (&config.audit.path, 0o027)];
+    // A volume that root owns is the gateway's by way of its group, and the files in it are private.
+    let is_volume = std::fs::metadata(&config.store.path).is_ok_and(|folder| folder.uid() != geteuid().as_raw());
+    let folder = (&config.store.path, if is_volume { 0o002 } else { 0o077 });
+    let own = [(&config.store.key_file, 0o027), folder, (&config.audit.path, 0o027)];
     let open = |(path, forbidden): (&std::path::PathBuf, u32)| {
         let mode = std::fs::metadata(path).ok()?.permissions().mode() & 0o777;
         (mode & forbidden != 0)

@@ -1,7 +1,7 @@
 //! One process owns a node's store and audit log. While that is a running gateway, commands reach
 //! it through a Unix socket in `store.path`: one line of JSON in, lines of [`Frame`] out.
 
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
@@ -99,7 +99,8 @@ pub(super) fn listen(config: &Config) -> Result<UnixListener> {
     drop(fs::remove_file(&path));
     let listener = at_socket(&config.store.path, |path| UnixListener::bind(path))
         .with_context(|| format!("listening on {}", path.display()))?;
-    fs::set_permissions(&path, fs::Permissions::from_mode(0o600))?;
+    // Some shared folders keep no mode for a socket. `serve` checks each sender's user anyway.
+    drop(fs::set_permissions(&path, fs::Permissions::from_mode(0o600)));
     Ok(listener)
 }
 
@@ -139,21 +140,28 @@ fn answer(mut socket: &UnixStream, uid: u32, proxy: &Proxy) -> Result<()> {
 /// Waits while another command, or a gateway that is starting or stopping, holds the lock.
 fn reach(config: &Config) -> Result<Access> {
     let folder = &config.store.path;
-    // Root must not be the one to make the folder, and another user cannot see into it.
-    let is_foreign = |error: std::io::Error| geteuid().is_root() || error.kind() == ErrorKind::PermissionDenied;
-    if fs::metadata(folder).is_err_and(is_foreign) {
-        folder.ancestors().find(|above| above.exists()).map_or(Ok(()), check_owner)?;
+    if !folder.exists() {
+        store::check_usable(folder)?;
+        create_folder(folder)?;
     }
-    create_folder(folder)?;
     let deadline = Instant::now() + PATIENCE;
     loop {
-        if let Ok(socket) = at_socket(folder, |path| UnixStream::connect(path)) {
-            return Ok(Access::Running(socket));
-        }
-        check_owner(folder)?;
+        let refusal = match at_socket(folder, |path| UnixStream::connect(path)) {
+            Ok(socket) => return Ok(Access::Running(socket)),
+            Err(error) => error.kind(),
+        };
+        store::check_usable(folder)?;
         let lock = File::open(folder).with_context(|| format!("opening {}", folder.display()))?;
-        if lock.try_lock().is_ok() {
-            return Ok(Access::Owned(Ownership { _lock: lock }));
+        match lock.try_lock() {
+            Ok(()) => return Ok(Access::Owned(Ownership { _lock: lock })),
+            Err(TryLockError::Error(error)) => {
+                bail!("{} cannot be locked: {error}; put store.path on a local file system", folder.display())
+            }
+            Err(TryLockError::WouldBlock) if refusal == ErrorKind::PermissionDenied => {
+                let socket = folder.join(SOCKET);
+                return Err(store::belongs_to(&socket, fs::metadata(&socket)?.uid()));
+            }
+            Err(TryLockError::WouldBlock) => {}
         }
         ensure!(
             Instant::now() < deadline,
@@ -162,17 +170,6 @@ fn reach(config: &Config) -> Result<Access> {
         );
         std::thread::sleep(Duration::from_millis(25));
     }
-}
-
-/// Files that root made in the service's folder would lock the service's own user out.
-fn check_owner(folder: &Path) -> Result<()> {
-    let owner = fs::metadata(folder)?.uid();
-    ensure!(
-        owner == geteuid().as_raw(),
-        "{} belongs to user {owner}; run this as that user: sudo -u '#{owner}' …",
-        folder.display()
-    );
-    Ok(())
 }
 
 /// A socket's path may be about 100 bytes long, so a deep folder is reached through its descriptor.

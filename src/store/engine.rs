@@ -2,6 +2,7 @@
 //! what was read is unchanged, and hear of changes. Every call blocks.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 
 use anyhow::Result;
 
@@ -27,6 +28,12 @@ pub trait Engine: Send + Sync {
 
     /// Returns once all that has been read is durable, for engines that show a write before it is.
     fn settle(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// For engines that live in a folder: fails if the file at `path` saw the store further on
+    /// than it is now, and keeps that file up to date.
+    fn keep_witness(&self, _path: &Path) -> Result<()> {
         Ok(())
     }
 

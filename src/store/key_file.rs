@@ -1,14 +1,14 @@
 //! The key file, and the record that ties a store to it.
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{ErrorKind, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::fs;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use super::files::write_new;
 use super::records::{ONLY, Record};
 use crate::credential::keyring::{Keyring, Use};
 use crate::credential::random;
@@ -43,7 +43,7 @@ impl KeyFile {
     /// The key file of an existing store. It is never replaced: a new key opens nothing.
     pub fn read(path: &Path) -> Result<Self> {
         let name = path.display();
-        let text = Zeroizing::new(match fs::read_to_string(path) {
+        let bytes = Zeroizing::new(match fs::read(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 bail!(
                     "the key file {name} is missing; put back the one this data was made with, as nothing else opens it"
@@ -51,7 +51,10 @@ impl KeyFile {
             }
             read => read.with_context(|| format!("reading the key file {name}"))?,
         });
-        let digits = text.trim_start_matches('\u{feff}').trim().strip_prefix(PREFIX);
+        // A key is ASCII. This leaves out byte-order marks, and the zeros that PowerShell's UTF-16 adds.
+        let ascii = bytes.iter().filter(|byte| (1..0x80).contains(*byte)).map(|&byte| char::from(byte));
+        let text = Zeroizing::new(ascii.collect::<String>());
+        let digits = text.trim().strip_prefix(PREFIX);
         let key = digits.and_then(|digits| hex::decode(digits).ok()).filter(|key| key.len() == 32).map(Zeroizing::new);
         let key =
             key.with_context(|| format!("the key file {name} is damaged: expected {PREFIX} and 64 hex digits"))?;
@@ -60,20 +63,12 @@ impl KeyFile {
 
     /// Appears whole or not at all, and never over a file that is there.
     pub fn read_or_create(path: &Path) -> Result<Self> {
-        let create = || {
-            let folder = path.parent().unwrap_or(Path::new("."));
-            fs::create_dir_all(folder)?;
-            let draft = path.with_extension(random::alphanumeric(8));
-            let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
-            writeln!(file, "{PREFIX}{}", hex::encode(random::bytes::<32>()))?;
-            file.sync_all()?;
-            let linked = fs::hard_link(&draft, path);
-            fs::remove_file(&draft)?;
-            linked.or_else(|error| if error.kind() == ErrorKind::AlreadyExists { Ok(()) } else { Err(error) })?;
-            File::open(folder)?.sync_all()
-        };
         if path.symlink_metadata().is_err() {
-            create().with_context(|| format!("creating the key file {}", path.display()))?;
+            let text = Zeroizing::new(format!("{PREFIX}{}\n", hex::encode(random::bytes::<32>())));
+            // Another node may just have made it.
+            write_new(path, text.as_bytes())
+                .or_else(|error| if error.kind() == ErrorKind::AlreadyExists { Ok(()) } else { Err(error) })
+                .with_context(|| format!("creating the key file {}", path.display()))?;
         }
         Self::read(path)
     }

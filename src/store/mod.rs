@@ -3,6 +3,7 @@
 pub mod backup;
 mod cache;
 pub mod engine;
+mod files;
 mod hot_cache;
 mod key_file;
 mod postgres;
@@ -10,8 +11,7 @@ pub mod records;
 mod sled;
 mod transaction;
 
-use std::fs::{self, DirBuilder, File};
-use std::os::unix::fs::DirBuilderExt;
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,6 +19,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 pub use cache::{Cache, Changes, Stamp, Watch};
+pub use files::{belongs_to, check_usable, create_folder};
 pub use hot_cache::HotCache;
 pub use postgres::foreign;
 pub use transaction::Tx;
@@ -77,6 +78,11 @@ impl Store {
             Some(url) => Arc::new(postgres::Postgres::open(url, config, Arc::clone(&changes))?),
         };
         Ok(Self { engine, changes })
+    }
+
+    /// Fails if an embedded store is older than the one that last used the file at `path`.
+    pub fn keep_witness(&self, path: &Path) -> Result<()> {
+        self.engine.keep_witness(path)
     }
 
     /// For reading only: what is written to it is dropped.
@@ -230,8 +236,12 @@ impl Store {
             self.change(|tx| tx.put(&header))
         };
         accept(&[&old, &new])?;
-        fs::hard_link(path, &retired).and_then(|()| fs::rename(&next, path)).context("replacing the key file")?;
-        File::open(path.parent().unwrap_or(path))?.sync_all()?;
+        let replace = || {
+            files::write_new(&retired, &zeroize::Zeroizing::new(fs::read(path)?))?;
+            fs::rename(&next, path)?;
+            files::sync_folder(path.parent().unwrap_or(path))
+        };
+        replace().context("replacing the key file")?;
         accept(&[&new])?;
         Ok(retired)
     }
@@ -313,9 +323,4 @@ fn lost(config: &config::Store, remains: &Path) -> anyhow::Error {
         "{place} holds no store, yet {} belongs to one; put the store back, or run `dalp-gateway restore FILE`. To start anew, move the key file and the audit trail away",
         remains.display()
     )
-}
-
-/// Only its owner may enter: the control socket inside takes every command.
-pub fn create_folder(path: &Path) -> Result<()> {
-    DirBuilder::new().recursive(true).mode(0o700).create(path).with_context(|| format!("creating {}", path.display()))
 }

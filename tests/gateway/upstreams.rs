@@ -141,9 +141,9 @@ async fn a_name_that_stops_resolving_or_moves_needs_no_restart() {
     let hosts = site.path("hosts");
     std::fs::write(&hosts, "").unwrap();
     std::fs::write(site.path("nsswitch.conf"), "hosts: files\n").unwrap();
-    let mut command = std::process::Command::new("unshare");
+    let mut command = crate::namespace::with_own_mounts();
     let script = "mount --bind hosts /etc/hosts && mount --bind nsswitch.conf /etc/nsswitch.conf && exec \"$0\" run";
-    command.args(["--map-root-user", "--mount", "sh", "-c", script, env!("CARGO_BIN_EXE_dalp-gateway")]);
+    command.args(["sh", "-c", script, env!("CARGO_BIN_EXE_dalp-gateway")]);
     site.launch(command).await;
 
     // Nothing listens on the third address.

@@ -1,13 +1,14 @@
-//! A disk that takes no more: a file size limit everywhere, and a small tmpfs where one can be mounted.
+//! A disk that takes no more: a limit on file size, and a small tmpfs.
 
-use std::io::{Read, Write};
+use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Stdio};
 
 use rustix::process::Resource;
 use serde_json::json;
 
 use super::{Callers, limit};
+use crate::namespace;
 use crate::support::{MINT, Scale, Site, TOKENS, eventually};
 
 #[tokio::test(flavor = "multi_thread")]
@@ -22,11 +23,7 @@ async fn a_file_size_limit_stops_writes_until_it_is_lifted() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_full_disk_stops_writes_until_there_is_room() {
     let mount_point = tempfile::tempdir().unwrap();
-    let Some(disk) = Tmpfs::mount(mount_point.path()) else {
-        // Not `eprintln!`, which the test runner would hide.
-        let note = "SKIPPED a_full_disk_stops_writes_until_there_is_room: `unshare -Urm` cannot mount a tmpfs here";
-        return writeln!(std::io::stderr(), "{note}").unwrap();
-    };
+    let disk = Tmpfs::mount(mount_point.path());
     let (data, audit, filler) = (disk.path.join("data"), disk.path.join("audit.jsonl"), disk.path.join("filler"));
     let mut site =
         Site::spawn(&format!("session.fresh_for = '1d'\nstore.path = {data:?}\naudit.path = {audit:?}")).await;
@@ -122,13 +119,14 @@ struct Tmpfs {
 impl Tmpfs {
     const SIZE: usize = 32 << 20;
 
-    fn mount(at: &Path) -> Option<Self> {
+    fn mount(at: &Path) -> Self {
         let script = format!(r#"mount -t tmpfs -o size={} tmpfs "$0" && echo && read -r line"#, Self::SIZE);
-        let mut command = Command::new("unshare");
-        command.args(["-Urm", "sh", "-c", &script]).arg(at).stdin(Stdio::piped()).stdout(Stdio::piped());
-        let holder = command.spawn().ok()?;
+        let mut command = namespace::with_own_mounts();
+        command.args(["sh", "-c", &script]).arg(at).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let holder = command.spawn().unwrap();
         let mut disk = Self { path: format!("/proc/{}/root{}", holder.id(), at.display()).into(), holder };
-        disk.holder.stdout.take()?.read_exact(&mut [0]).ok().map(|()| disk)
+        disk.holder.stdout.take().unwrap().read_exact(&mut [0]).expect("mounting a tmpfs");
+        disk
     }
 }
 

@@ -1,4 +1,4 @@
-//! `kill -9` amid sign-ups, revocations and signing, and now and then during start-up.
+//! `kill -9` or a power cut amid sign-ups, revocations and signing, and now and then during start-up.
 
 use std::collections::HashSet;
 use std::process::Stdio;
@@ -12,6 +12,8 @@ use rand::RngExt;
 use serde_json::{Value, json};
 
 use super::Callers;
+use super::large_page::LargePage;
+use super::power::Drive;
 use crate::support::{Client, MINT, PASSWORD, PIN, Scale, Site, TOKENS, eventually};
 
 const SETTINGS: &str = r#"
@@ -31,7 +33,7 @@ struct Ledger {
     /// The present set of recovery codes, and how many of them have been sent.
     codes: Mutex<(Vec<String>, usize)>,
     /// Completed turns of each kind of work in this round.
-    turns: [AtomicUsize; 4],
+    turns: [AtomicUsize; 5],
 }
 
 /// A header's name and value.
@@ -39,9 +41,26 @@ type Credential = (&'static str, String);
 
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_acknowledged_is_lost_and_nothing_revoked_or_spent_returns() {
+    interrupt(false).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_power_cut_loses_nothing_acknowledged_and_brings_nothing_back() {
+    interrupt(true).await;
+}
+
+async fn interrupt(cuts_power: bool) {
     let scale = Scale::from_environment();
     let (rounds, mut random) = (scale.pick(6, 200), scale.random());
-    let mut site = Site::spawn(SETTINGS).await;
+    let mut site = Site::prepare(SETTINGS).await;
+    let mut drive = cuts_power.then(|| Drive::holding(site.folder.path()));
+    let run = |site: &Site, drive: &Option<Drive>| {
+        let mut command = site.binary();
+        command.arg("run").envs(drive.iter().flat_map(Drive::environment));
+        command
+    };
+    site.launch(run(&site, &drive)).await;
+    let (page, mut dropped) = (Arc::new(LargePage::at(&site).await), 0);
     let (callers, ledger) = (Arc::new(Callers::at(&site).await), Arc::new(Ledger::default()));
     // Another person's, since new recovery codes void a confirmation that is under way.
     let key_maker = site.owner("bolt").await.client.verifying("PINCODE", PIN);
@@ -51,7 +70,7 @@ async fn nothing_acknowledged_is_lost_and_nothing_revoked_or_spent_returns() {
     for round in 0..rounds {
         let work = |kind: usize| {
             let (callers, ledger, stranger) = (Arc::clone(&callers), Arc::clone(&ledger), stranger.clone());
-            let key_maker = key_maker.clone();
+            let (key_maker, page) = (key_maker.clone(), Arc::clone(&page));
             ledger.turns[kind].store(0, SeqCst);
             tokio::spawn(async move {
                 for turn in 0.. {
@@ -63,6 +82,7 @@ async fn nothing_acknowledged_is_lost_and_nothing_revoked_or_spent_returns() {
                         }
                         1 => ledger.create_key(&key_maker, turn % 4 > 0).await?,
                         2 => ledger.spend_code(&callers).await?,
+                        3 => page.rewrite().await?,
                         _ => drop(post(&callers.key, MINT, json!({})).await?),
                     }
                     ledger.turns[kind].fetch_add(1, SeqCst);
@@ -70,7 +90,7 @@ async fn nothing_acknowledged_is_lost_and_nothing_revoked_or_spent_returns() {
                 Some(())
             })
         };
-        let workers = [0, 1, 2, 3].map(work);
+        let workers = [0, 1, 2, 3, 4].map(work);
         let is_busy = || ledger.turns.iter().all(|turns| turns.load(SeqCst) > 0);
         eventually("work", async || (is_busy() || workers.iter().any(|each| each.is_finished())).then_some(())).await;
         tokio::time::sleep(Duration::from_millis(random.random_range(0..150))).await;
@@ -79,12 +99,15 @@ async fn nothing_acknowledged_is_lost_and_nothing_revoked_or_spent_returns() {
             worker.await.unwrap();
         }
         assert!(is_busy(), "{}", site.log());
+        dropped += drive.as_mut().map_or(0, |drive| drive.cut(round % 2 == 1, &mut random));
         if round % 4 == 1 {
-            let mut starting = site.binary().arg("run").stderr(Stdio::null()).spawn().unwrap();
+            let mut starting = run(&site, &drive).stderr(Stdio::null()).spawn().unwrap();
             tokio::time::sleep(Duration::from_millis(random.random_range(0..150))).await;
             drop((starting.kill(), starting.wait()));
+            dropped += drive.as_mut().map_or(0, |drive| drive.cut(round % 8 == 1, &mut random));
         }
-        site.respawn().await;
+        site.launch(run(&site, &drive)).await;
+        page.assert_kept().await;
 
         let (new_live, new_revoked) = (take(&ledger.live), take(&ledger.revoked));
         expect(&stranger, &new_live, &new_revoked).await;
@@ -109,8 +132,9 @@ async fn nothing_acknowledged_is_lost_and_nothing_revoked_or_spent_returns() {
     assert!(signed.iter().all(|id| recorded.contains(id.as_str())), "a write was forwarded without its record");
     assert!(replays > 0 && !revoked.is_empty() && site.signer.take().is_empty());
     callers.assert_served(&site).await;
+    assert_eq!(dropped > 0, cuts_power);
     println!(
-        "{rounds} kills: {} sign-ups, {} live and {} revoked credentials, {} signing writes, {replays} replays, {} records",
+        "{rounds} rounds, {dropped} unsynced writes dropped: {} sign-ups, {} live and {} revoked credentials, {} signing writes, {replays} replays, {} records",
         users.len(),
         live.len(),
         revoked.len(),

@@ -3,8 +3,10 @@
 mod clock;
 mod disk;
 mod kills;
+mod large_page;
 mod load;
 mod network;
+mod power;
 
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
 use serde_json::json;

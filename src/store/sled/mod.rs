@@ -3,7 +3,12 @@
 //! After one failed write sled takes no more, yet goes on showing what never reached the disk. So
 //! from then on nothing is read either, until the disk has room and the store is opened anew.
 
-use std::fs::{self, File, TryLockError};
+mod blobs;
+mod opening;
+mod tally;
+mod witness;
+
+use std::fs::File;
 use std::io::Write;
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
@@ -15,6 +20,10 @@ use anyhow::{Context, Result, ensure};
 use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
 use sled::Db;
 
+use self::blobs::Blobs;
+use self::opening::Opened;
+use self::tally::{Progress, Tally};
+use self::witness::{Statement, Witness};
 use super::Changes;
 use super::engine::{Batch, Engine, Entry, Notice};
 
@@ -29,25 +38,40 @@ pub struct Sled {
     changes: Arc<Changes>,
     /// None after an attempt to reopen has failed.
     db: RwLock<Option<Db>>,
-    /// sled's own data file.
-    file: File,
     failed: AtomicBool,
     reopened_at: Mutex<Instant>,
     /// sled lets one process in, so this lock is all that orders commits.
-    committing: Mutex<()>,
+    committing: Mutex<Applied>,
+    /// Taken before `committing`. Commits that wait here together share one sync.
+    syncing: Mutex<Synced>,
+}
+
+struct Applied {
+    tally: Tally,
+    blobs: Blobs,
+}
+
+struct Synced {
+    /// sled's own data file.
+    file: File,
+    progress: Progress,
+    witness: Witness,
+    /// Outside the folder, so that it stays when an older copy of the folder is put back.
+    outside: Option<Witness>,
 }
 
 impl Sled {
     pub fn open(folder: &Path, cache_size: u64, changes: Arc<Changes>) -> Result<Self> {
+        let Opened { db, file, tally, blobs, witness } = opening::open(folder, cache_size)?;
         Ok(Self {
-            db: RwLock::new(Some(open(folder, cache_size)?)),
-            file: File::open(folder.join("db")).context("opening the store's file")?,
+            db: RwLock::new(Some(db)),
             folder: folder.to_owned(),
             cache_size,
             changes,
             failed: AtomicBool::new(false),
             reopened_at: Mutex::new(Instant::now()),
-            committing: Mutex::new(()),
+            committing: Mutex::new(Applied { tally, blobs }),
+            syncing: Mutex::new(Synced { file, progress: tally.progress, witness, outside: None }),
         })
     }
 
@@ -71,16 +95,36 @@ impl Sled {
         let mut db = self.db.write();
         // The old one holds the folder's lock.
         *db = None;
-        *db = Some(open(&self.folder, self.cache_size)?);
+        let Opened { db: reopened, file, tally, blobs, witness } = opening::open(&self.folder, self.cache_size)?;
+        let mut synced = self.syncing.lock();
+        *synced = Synced { file, progress: tally.progress, witness, outside: synced.outside.take() };
+        *self.committing.lock() = Applied { tally, blobs };
+        *db = Some(reopened);
         self.changes.hear(&Notice::Everything);
         self.failed.store(false, SeqCst);
         tracing::info!("the store is open again");
         Ok(())
     }
 
-    /// On Linux sled only hands its writes to the drive, which may keep them in a volatile cache.
-    fn flush(&self, db: &Db) -> Result<()> {
-        self.written(db.flush().and_then(|_| Ok(self.file.sync_data()?)))
+    /// Returns once the commits up to `wanted` are on disk.
+    fn sync(&self, db: &Db, wanted: Progress) -> Result<()> {
+        let mut synced = self.syncing.lock();
+        if synced.progress >= wanted {
+            return Ok(());
+        }
+        ensure!(self.is_hearing(), CLOSED);
+        // Under the lock, or the log could take a batch to disk ahead of its blobs.
+        let mut applied = self.committing.lock();
+        self.written(db.flush().and_then(|_| Ok(applied.blobs.sync_after_flush()?)))?;
+        let progress = applied.tally.progress;
+        drop(applied);
+        // On Linux sled only hands its writes to the drive, which may keep them in a volatile cache.
+        self.written(synced.file.sync_data().map_err(Into::into))?;
+        synced.progress = progress;
+        for witness in synced.outside.iter().chain([&synced.witness]) {
+            witness.state(Statement { progress, closed_with: None });
+        }
+        Ok(())
     }
 
     fn written<T>(&self, result: sled::Result<T>) -> Result<()> {
@@ -98,31 +142,34 @@ impl Engine for Sled {
     }
 
     fn commit(&self, batch: &Batch) -> Result<bool> {
-        let mut writes = sled::Batch::default();
-        for (key, value) in &batch.writes {
-            match value {
-                Some(value) => writes.insert(key.as_str(), value.as_slice()),
-                None => writes.remove(key.as_str()),
-            }
-        }
         let db = self.db()?;
-        {
-            let _committing = self.committing.lock();
-            ensure!(self.is_hearing(), CLOSED);
-            if !is_unchanged(&db, batch)? {
-                return Ok(false);
-            }
-            self.written(db.apply_batch(writes))?;
+        let mut applied = self.committing.lock();
+        ensure!(self.is_hearing(), CLOSED);
+        if !is_unchanged(&db, batch)? {
+            return Ok(false);
         }
-        // Outside the lock, so that commits which arrive together share one flush.
-        self.flush(&db)?;
-        Ok(true)
+        let (writes, tally) = tallied(&db, batch, applied.tally)?;
+        self.written(db.apply_batch(writes).and_then(|()| Ok(applied.blobs.sync()?)))?;
+        applied.tally = tally;
+        drop(applied);
+        self.sync(&db, tally.progress).map(|()| true)
     }
 
     fn settle(&self) -> Result<()> {
         // Not by way of reopening, which would forget the very write that was read.
         let db = self.db.read();
-        self.flush(db.as_ref().filter(|_| self.is_hearing()).context(CLOSED)?)
+        let read = self.committing.lock().tally.progress;
+        self.sync(db.as_ref().filter(|_| self.is_hearing()).context(CLOSED)?, read)
+    }
+
+    fn keep_witness(&self, path: &Path) -> Result<()> {
+        let mut synced = self.syncing.lock();
+        if path.is_file() {
+            Witness::read(path)?.map(|known| known.check(synced.progress, path)).transpose()?;
+        }
+        // A ban must go through even while the disk of that file is full.
+        synced.outside = Witness::begin(path, synced.progress).inspect_err(|error| tracing::warn!("{error:#}")).ok();
+        Ok(())
     }
 
     /// sled has no snapshots, so commits wait until the last entry is visited.
@@ -131,7 +178,7 @@ impl Engine for Sled {
         let _committing = self.committing.lock();
         db.iter().try_for_each(|entry| {
             let (key, value) = entry.context("reading the store")?;
-            visit(std::str::from_utf8(&key)?, &value)
+            if key == tally::KEY { Ok(()) } else { visit(std::str::from_utf8(&key)?, &value) }
         })
     }
 
@@ -144,34 +191,29 @@ impl Engine for Sled {
     }
 }
 
-/// A dropped `Db` keeps its file lock until sled's own threads have let go of it too, and sled
-/// does not wait for a lock. If it stays held, opening says so.
-fn wait_until_closed(folder: &Path) {
-    let Ok(file) = File::open(folder.join("db")) else { return };
-    for _ in 0..500 {
-        if !matches!(file.try_lock(), Err(TryLockError::WouldBlock)) {
-            discard_unfinished_snapshots(folder);
-            // Not left to closing, since a child being spawned may hold a copy of the descriptor.
-            return drop(file.unlock());
-        }
-        std::thread::sleep(std::time::Duration::from_millis(20));
+impl Drop for Sled {
+    /// Spares the next opening from reading the whole store, if it finds the same files.
+    fn drop(&mut self) {
+        let closed_with = opening::files(&self.folder).ok().filter(|_| self.is_hearing());
+        let synced = self.syncing.get_mut();
+        synced.witness.state(Statement { progress: synced.progress, closed_with });
     }
 }
 
-/// sled writes a snapshot of its page table as it opens. If it is killed meanwhile, it takes the
-/// unfinished file for the newest snapshot, and calls the store corrupt. The one before is still there.
-fn discard_unfinished_snapshots(folder: &Path) {
-    for path in fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()) {
-        if path.extension().is_some_and(|extension| extension == "generating") {
-            drop(fs::remove_file(path));
+/// The batch's writes for sled, with the tally that they lead to.
+fn tallied(db: &Db, batch: &Batch, mut tally: Tally) -> Result<(sled::Batch, Tally)> {
+    let mut writes = sled::Batch::default();
+    // A backup holds a tally if a version that knows of none took it.
+    for (key, value) in batch.writes.iter().filter(|(key, _)| *key != tally::KEY) {
+        tally.replace(key, db.get(key).context("reading the store")?.as_deref(), value.as_deref());
+        match value {
+            Some(value) => writes.insert(key.as_str(), value.as_slice()),
+            None => writes.remove(key.as_str()),
         }
     }
-}
-
-fn open(folder: &Path, cache_size: u64) -> Result<Db> {
-    wait_until_closed(folder);
-    let config = sled::Config::new().path(folder).cache_capacity(cache_size).flush_every_ms(None);
-    config.open().with_context(|| format!("opening the store in {}", folder.display()))
+    tally.progress.commits += 1;
+    writes.insert(tally::KEY, tally.encode()?);
+    Ok((writes, tally))
 }
 
 fn scan(db: &Db, prefix: &str, after: &str, limit: usize) -> Result<Vec<Entry>> {
@@ -179,7 +221,7 @@ fn scan(db: &Db, prefix: &str, after: &str, limit: usize) -> Result<Vec<Entry>> 
     let mut entries = Vec::new();
     for entry in db.range::<&str, _>((start, Bound::Unbounded)).take(limit) {
         let (key, value) = entry.context("reading the store")?;
-        if !key.starts_with(prefix.as_bytes()) {
+        if !key.starts_with(prefix.as_bytes()) || key == tally::KEY {
             break;
         }
         entries.push((String::from_utf8(key.to_vec())?, value.to_vec()));
