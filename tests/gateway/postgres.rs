@@ -1,5 +1,6 @@
 //! Private PostgreSQL clusters, and a network between a node and its database that can fail.
 
+use std::ffi::OsStr;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::path::Path;
@@ -28,7 +29,13 @@ pub struct Database<'a> {
 pub struct Relay {
     pub url: String,
     stalled: Arc<AtomicBool>,
-    sockets: Arc<Mutex<Vec<TcpStream>>>,
+    flows: Arc<Mutex<Vec<Arc<Flow>>>>,
+}
+
+struct Flow {
+    sockets: [TcpStream; 2],
+    used_at: Mutex<Instant>,
+    forgotten: AtomicBool,
 }
 
 impl Postgres {
@@ -40,8 +47,29 @@ impl Postgres {
 
     /// With a certificate and its key, it takes TLS connections only.
     pub fn start(tls: &[&Path]) -> Self {
+        Self::run(tls)
+    }
+
+    /// Returns once the standby has each commit before it is acknowledged.
+    pub fn synchronous_standby(&self) -> Self {
+        let standby = Self::run(&["--follow", &self.base_url]);
+        self.set("synchronous_standby_names", "*");
+        wait_until("it streams", || self.tell("sql postgres SELECT sync_state FROM pg_stat_replication") == "sync");
+        standby
+    }
+
+    pub fn set(&self, name: &str, value: &str) {
+        self.tell(&format!("sql postgres ALTER SYSTEM SET {name} = '{value}'"));
+        self.tell("sql postgres SELECT pg_reload_conf()");
+    }
+
+    pub fn address(&self) -> &str {
+        self.base_url.split_once('@').unwrap().1
+    }
+
+    fn run(arguments: &[impl AsRef<OsStr>]) -> Self {
         let mut script = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/postgres.sh"));
-        let mut script = script.args(tls).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut script = script.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let mut answers = BufReader::new(script.stdout.take().unwrap());
         let base_url = answer(&mut answers);
         Self { script: Mutex::new((script, answers)), base_url, databases: AtomicU32::new(0) }
@@ -76,17 +104,18 @@ impl Database<'_> {
         let mut url = url::Url::parse(&self.url).unwrap();
         let (listener, server) = (TcpListener::bind("127.0.0.1:0").unwrap(), ("127.0.0.1", url.port().unwrap()));
         url.set_port(Some(listener.local_addr().unwrap().port())).unwrap();
-        let relay = Relay { url: url.into(), stalled: Arc::default(), sockets: Arc::default() };
-        let (stalled, sockets) = (Arc::clone(&relay.stalled), Arc::clone(&relay.sockets));
+        let relay = Relay { url: url.into(), stalled: Arc::default(), flows: Arc::default() };
+        let (stalled, flows) = (Arc::clone(&relay.stalled), Arc::clone(&relay.flows));
         thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 let Ok(server) = TcpStream::connect(server) else { continue };
-                for (from, to) in [(&client, &server), (&server, &client)] {
-                    let (from, to, stalled) =
-                        (from.try_clone().unwrap(), to.try_clone().unwrap(), Arc::clone(&stalled));
-                    thread::spawn(move || pass(from, to, &stalled));
+                let used_at = Mutex::new(Instant::now());
+                let flow = Arc::new(Flow { sockets: [client, server], used_at, forgotten: false.into() });
+                for from in [0, 1] {
+                    let (flow, stalled) = (Arc::clone(&flow), Arc::clone(&stalled));
+                    thread::spawn(move || pass(&flow, from, &stalled));
                 }
-                sockets.lock().extend([client, server]);
+                flows.lock().push(flow);
             }
         });
         relay
@@ -105,7 +134,17 @@ impl Relay {
 
     /// Ends the open connections, and loses whatever they were holding back.
     pub fn cut(&self) {
-        self.sockets.lock().drain(..).for_each(|socket| drop(socket.shutdown(Shutdown::Both)));
+        for flow in self.flows.lock().drain(..) {
+            flow.sockets.iter().for_each(|socket| drop(socket.shutdown(Shutdown::Both)));
+        }
+    }
+
+    /// As a NAT does: the open connections that have been idle so long carry nothing ever again.
+    /// Returns how many those are.
+    pub fn forget(&self, idle: Duration) -> usize {
+        let flows = self.flows.lock();
+        let idle = flows.iter().filter(|flow| Arc::strong_count(flow) > 1 && flow.used_at.lock().elapsed() > idle);
+        idle.filter(|flow| !flow.forgotten.swap(true, SeqCst)).count()
     }
 }
 
@@ -125,14 +164,16 @@ fn answer(answers: &mut impl BufRead) -> String {
     line.strip_prefix("ok").unwrap_or_else(|| panic!("tests/postgres.sh: {line}")).trim().to_owned()
 }
 
-fn pass(mut from: TcpStream, mut to: TcpStream, stalled: &AtomicBool) {
+fn pass(flow: &Flow, from: usize, stalled: &AtomicBool) {
+    let (mut from, mut to) = (&flow.sockets[from], &flow.sockets[1 - from]);
     let mut buffer = [0; 16 << 10];
     drop(to.set_nodelay(true));
     while let Ok(length @ 1..) = from.read(&mut buffer) {
         while stalled.load(SeqCst) {
             thread::sleep(Duration::from_millis(5));
         }
-        if to.write_all(&buffer[..length]).is_err() {
+        *flow.used_at.lock() = Instant::now();
+        if !flow.forgotten.load(SeqCst) && to.write_all(&buffer[..length]).is_err() {
             break;
         }
     }
