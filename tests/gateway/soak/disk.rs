@@ -62,12 +62,17 @@ async fn fill_and_free(site: &mut Site, set_full: impl Fn(Option<&Site>, bool)) 
         assert_eq!(site.signer.take().len(), signed.len());
         // sled reuses the blocks that it has, so it may take many changes to need a new one.
         let (mut revoked, mut undecided) = (Vec::new(), keys[0].0.clone());
+        let mut changes = 0..5_000;
         let refusal = loop {
-            assert!(revoked.len() < 5_000, "the disk is not full");
+            let change = changes.next().expect("the disk is not full");
             if keys.len() == 1 {
-                let answer = session.call("api-key/create", json!({ "metadata": { "pad": "x".repeat(3_000) } })).await;
-                let Some((id, key)) = answer.json["id"].as_str().zip(answer.json["key"].as_str()) else { break answer };
-                keys.push((id.to_owned(), key.to_owned()));
+                // It grants nothing, so it is not refused for the trail's sake.
+                let image = format!("https://x.test/{change}/{}", "x".repeat(1_900));
+                let answer = session.call("update-user", json!({ "image": image })).await;
+                if answer.status == 200 {
+                    continue;
+                }
+                break answer;
             }
             let (id, key) = keys.pop().unwrap();
             let answer = session.call("api-key/delete", json!({ "keyId": id })).await;
