@@ -13,6 +13,7 @@ use rcgen::{
 use serde_json::json;
 use url::Url;
 
+use super::backend::{self, Draft};
 use crate::admin::Report;
 use crate::config::Config;
 use crate::model::DAY;
@@ -27,15 +28,20 @@ pub struct Options {
     /// The application's address [default: http://127.0.0.1:3000]
     #[arg(long)]
     upstream: Option<Url>,
+    /// A running backend that keeps its own login (Better Auth), or the address of its OpenAPI description
+    #[arg(long, value_name = "URL", conflicts_with = "upstream")]
+    backend: Option<Url>,
 }
 
 pub(super) fn run(file: &Path, options: &Options) -> Result<Report> {
-    let mut written = Vec::new();
+    let (mut written, mut draft) = (Vec::new(), None);
     if file.exists() {
-        let untouched = options.public_url.is_none() && options.upstream.is_none();
+        let untouched = options.public_url.is_none() && options.upstream.is_none() && options.backend.is_none();
         ensure!(untouched, "{} exists, and is never overwritten; edit it, or leave out the options", file.display());
+    } else if let Some(url) = &options.backend {
+        written.extend(write_for_backend(file, options, draft.insert(backend::draft(url)?))?);
     } else {
-        let text = fill(options);
+        let text = fill(TEMPLATE, options);
         Config::parse_for_administration(file, text.as_bytes())?;
         create(file, &text, 0o644)?;
         written.push(file.to_owned());
@@ -49,6 +55,14 @@ pub(super) fn run(file: &Path, options: &Options) -> Result<Report> {
 
     let flag = if file == Path::new("gateway.toml") { String::new() } else { format!(" --config {}", file.display()) };
     let list: String = written.iter().map(|path| format!("Wrote {}\n", path.display())).collect();
+    if let Some(draft) = draft {
+        let next = format!(
+            "Let the backend trust the origin {} (Better Auth's baseURL), then:\n  dalp-gateway{flag} run",
+            config.public_url()
+        );
+        let json = json!({ "written": written, "found": draft.found, "assumed": draft.assumed });
+        return Ok(Report::new(format!("{draft}\n\n{list}\n{next}"), json));
+    }
     let next = format!(
         "Point the upstreams at your backend, then:\n  dalp-gateway{flag} user add you@example.com --admin\n  dalp-gateway{flag} run"
     );
@@ -89,9 +103,20 @@ pub fn write_certificate(folder: &Path, hosts: &[String]) -> Result<[PathBuf; 3]
     Ok(paths)
 }
 
-fn fill(options: &Options) -> String {
+/// Both files, or neither.
+fn write_for_backend(file: &Path, options: &Options, draft: &Draft) -> Result<[PathBuf; 2]> {
+    let (routes, text) = (file.with_file_name("routes.toml"), fill(&draft.config, options));
+    ensure!(routes != file, "routes.toml is the name of the generated routes; give the config another");
+    ensure!(!routes.exists(), "{} exists, and is never overwritten; move it away", routes.display());
+    create(&routes, &draft.routes, 0o644)?;
+    let checked = Config::parse_for_administration(file, text.as_bytes()).map_err(anyhow::Error::from);
+    checked.and_then(|_| create(file, &text, 0o644)).inspect_err(|_| drop(fs::remove_file(&routes)))?;
+    Ok([file.to_owned(), routes])
+}
+
+fn fill(template: &str, options: &Options) -> String {
     let address = |url: &Url| url.as_str().trim_end_matches('/').to_owned();
-    let mut text = TEMPLATE.to_owned();
+    let mut text = template.to_owned();
     if let Some(url) = &options.public_url {
         let interface = if matches!(url.host_str(), Some("localhost" | "127.0.0.1")) { "127.0.0.1" } else { "0.0.0.0" };
         text = text.replacen("127.0.0.1:8443", &format!("{interface}:{}", url.port().unwrap_or(443)), 1);

@@ -1,10 +1,12 @@
 //! Arguments in, reports out.
 
+mod backend;
 mod demo;
 pub mod init;
 mod log;
 mod operate;
 mod routes;
+mod survey;
 
 use std::io::Write;
 use std::path::PathBuf;

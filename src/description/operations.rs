@@ -161,7 +161,7 @@ impl Operation {
     /// The first part of a dotted id, else the first tag, else the path's first fixed segment.
     pub fn namespace(&self) -> String {
         let dotted = self.id.as_deref().and_then(|id| Some(id.split_once('.')?.0));
-        let fixed = segments(&self.path).find(|segment| !segment.starts_with(['{', ':']));
+        let fixed = segments(&self.path).find(|segment| !segment.starts_with(['{', ':']) && *segment != "api");
         [dotted, self.tag.as_deref(), fixed].into_iter().flatten().find_map(as_name).unwrap_or_else(|| "api".to_owned())
     }
 
