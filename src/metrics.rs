@@ -114,7 +114,7 @@ impl Metrics {
             (&self.lockouts, &["account", "wallet"][..]),
             (&self.reloads, &["ok", "failed"]),
             (&self.mails, &["sent", "failed"]),
-            (&self.rejected_connections, &["limit", "tls", "accept"]),
+            (&self.rejected_connections, &["limit", "address_limit", "proxy_protocol", "tls", "accept"]),
         ];
         for (counters, labels) in single {
             labels.iter().for_each(|label| drop(counters.with_label_values(&[label])));

@@ -16,6 +16,7 @@ pub struct Limits {
     pub body_timeout: Duration,
     pub idle_timeout: Duration,
     pub connections: usize,
+    pub connections_per_address: Option<usize>,
 }
 
 pub(super) fn read(table: &Table<'_>) -> Limits {
@@ -31,5 +32,7 @@ pub(super) fn read(table: &Table<'_>) -> Limits {
         body_timeout: table.parse("body_timeout", duration).unwrap_or(30 * SECOND),
         idle_timeout: table.parse("idle_timeout", duration).unwrap_or(75 * SECOND),
         connections: table.number("connections", 1..=10_000_000, 20_000) as usize,
+        connections_per_address: Some(table.number("connections_per_address", 0..=10_000_000, 0) as usize)
+            .filter(|&limit| limit > 0),
     }
 }

@@ -24,6 +24,7 @@ pub struct Server {
     pub hosts: Vec<String>,
     pub threads: usize,
     pub trusted_proxies: Vec<IpNet>,
+    pub proxy_protocol: bool,
     pub hsts: Option<HeaderValue>,
     pub drain_timeout: Duration,
 }
@@ -50,6 +51,10 @@ pub(super) fn read(table: &Table<'_>) -> Server {
     if plain_http && trusted_proxies.is_empty() {
         table.warn("plain_http", "every client will seem to be the load balancer", "list it in server.trusted_proxies");
     }
+    let proxy_protocol = table.flag("proxy_protocol", false);
+    if proxy_protocol && trusted_proxies.is_empty() {
+        table.error("proxy_protocol", "nobody may send the header", "list the load balancer in server.trusted_proxies");
+    }
     let before = table.reader.problem_count();
     let listen = table.list("listen", listen_address).unwrap_or_else(|| vec![(Ipv4Addr::UNSPECIFIED, 443).into()]);
     if listen.is_empty() && table.reader.problem_count() == before {
@@ -67,6 +72,7 @@ pub(super) fn read(table: &Table<'_>) -> Server {
         hosts: std::iter::once(host).chain(more_hosts.unwrap_or_default()).collect(),
         threads: table.number("threads", 1..=1024, cores) as usize,
         trusted_proxies,
+        proxy_protocol,
         hsts: format!("max-age={}", hsts.as_secs()).try_into().ok().filter(|_| !hsts.is_zero()),
         drain_timeout: table.parse("drain_timeout", duration_or_zero).unwrap_or(2 * MINUTE),
     }

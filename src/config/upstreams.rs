@@ -18,6 +18,9 @@ pub struct Upstream {
     pub signing: bool,
     pub forward_wallet_code: bool,
     pub strip_prefix: Option<String>,
+    /// `strip_prefix`, ready for `X-Forwarded-Prefix`.
+    pub prefix_header: Option<HeaderValue>,
+    pub rewrite_redirects: bool,
     /// Replaces the client's `Host`.
     pub host: Option<HeaderValue>,
     pub headers: Vec<(HeaderName, HeaderValue)>,
@@ -96,14 +99,17 @@ fn upstream(name: &str, table: &Table<'_>) -> Upstream {
     if table.has("client_cert") | table.has("client_key") {
         table.require("client_cert", "the certificate for client_key").require("client_key", "the key for client_cert");
     }
+    let strip_prefix: Option<String> = table
+        .parse("strip_prefix", values::plain_path)
+        .map(|prefix| crate::policy::path::segments(&prefix).map(|segment| format!("/{segment}")).collect());
     Upstream {
         name: name.to_owned(),
         addresses,
         signing: table.flag("signing", false),
         forward_wallet_code: table.flag("forward_wallet_code", false),
-        strip_prefix: table
-            .parse("strip_prefix", values::plain_path)
-            .map(|prefix| crate::policy::path::segments(&prefix).map(|segment| format!("/{segment}")).collect()),
+        prefix_header: strip_prefix.as_ref().filter(|prefix| !prefix.is_empty()).and_then(|prefix| prefix.parse().ok()),
+        strip_prefix,
+        rewrite_redirects: table.flag("rewrite_redirects", true),
         host: table.parse("host", |host| match host.parse::<http::uri::Authority>().ok().zip(host.parse().ok()) {
             Some((_, value)) if !host.contains('@') => Ok(value),
             _ => complain(format!("\"{host}\" is not a host"), "write a name, with a port if it needs one"),

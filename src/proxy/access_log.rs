@@ -10,10 +10,10 @@ use std::sync::mpsc::{self, SyncSender};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use pingora::protocols::http::ServerSession;
 use prometheus::IntCounter;
 use serde::Serialize;
 
+use super::session::ServerSession;
 use crate::audit::{Event, clip};
 
 const QUEUE: usize = 8_192;

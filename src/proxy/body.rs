@@ -3,11 +3,10 @@
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use pingora::protocols::http::ServerSession;
-use pingora::protocols::http::v1::common::is_expect_continue_req;
 use pingora::time::timeout;
 
 use super::head::declared_length;
+use super::session::ServerSession;
 use crate::model::{Code, Refusal};
 
 /// `patience` bounds the whole body, so that trickling it holds no memory for long.
@@ -17,7 +16,7 @@ pub(super) async fn read(session: &mut ServerSession, limit: u64, patience: Dura
     }
     check_length(session, limit)?;
     let reading = async {
-        invite(session).await.map_err(|_| cut_short())?;
+        session.invite().await.map_err(|_| cut_short())?;
         let mut body = BytesMut::new();
         while let Some(chunk) = session.read_request_body().await.map_err(|_| cut_short())? {
             if (body.len() + chunk.len()) as u64 > limit {
@@ -36,18 +35,6 @@ pub(super) fn check_length(session: &ServerSession, limit: u64) -> Result<(), Re
         Some(length) if length > limit => Err(Refusal::too_large(limit)),
         _ => Ok(()),
     }
-}
-
-/// Tells a client that waits for `100 Continue` to send its body.
-pub(super) async fn invite(session: &mut ServerSession) -> pingora::Result<()> {
-    if !is_expect_continue_req(session.req_header()) {
-        return Ok(());
-    }
-    // Pingora takes any answer before the body's end as a reason to close, even this one.
-    session.set_close_on_response_before_downstream_finish(false);
-    session.write_continue_response().await?;
-    session.set_close_on_response_before_downstream_finish(true);
-    Ok(())
 }
 
 pub(super) fn cut_short() -> Refusal {

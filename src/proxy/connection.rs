@@ -6,16 +6,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use pingora::listeners::tls::Acceptor;
-use pingora::protocols::http::ServerSession;
-use pingora::protocols::http::v2::server::{self as h2, H2Accept};
-use pingora::protocols::{ALPN, Digest, Stream};
+use pingora::protocols::http::v1::server::HttpSession as Http1;
+use pingora::protocols::{ALPN, Stream};
 use pingora::{ErrorType, time::timeout};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::{Interval, MissedTickBehavior};
 
+use super::http2::ClientStream;
 use super::peer::Peer;
+use super::session::{LINGER, LINGER_BYTES, ServerSession, Transport};
 use super::socket::Socket;
 use super::wire::{Meter, Wire};
 use super::{Proxy, exchange};
@@ -24,6 +25,7 @@ use crate::model::{Code, Refusal};
 /// Time limits and revocation are looked at this often, so a request sets no timer of its own.
 const TICK: Duration = Duration::from_millis(500);
 const MOST_MALFORMED_STREAMS: usize = 32;
+const MOST_STREAMS: u32 = 100;
 /// Twice the streams that a client may have open. Resetting one frees its place at once, but the
 /// work that it began goes on.
 const MOST_STREAM_TASKS: usize = 200;
@@ -37,10 +39,11 @@ impl Proxy {
         tls: Option<&Acceptor>,
         worker: usize,
     ) {
-        let address = address.to_canonical();
-        let (Ok(header), Ok(socket)) = (address.to_string().try_into(), TcpStream::from_std(socket)) else { return };
-        let peer = Peer { address, header, worker };
-        let socket = Socket::new(socket);
+        let Ok(socket) = TcpStream::from_std(socket) else { return };
+        let (mut socket, config) = (Socket::new(socket), Arc::clone(&self.site().config));
+        let arriving = self.arrivals.admit(&mut socket, address, worker, &config, &self.gateway.services);
+        let Some((peer, _place)) = Box::pin(arriving).await else { return };
+        drop(config);
         let stream: Stream = match tls {
             None => Box::new(socket),
             Some(tls) => {
@@ -52,10 +55,11 @@ impl Proxy {
                 }
             }
         };
-        if matches!(stream.selected_alpn_proto(), Some(ALPN::H2)) {
-            Box::pin(self.serve_http2(stream, peer)).await;
-        } else {
-            self.serve_http1(stream, peer).await;
+        match stream.selected_alpn_proto() {
+            Some(ALPN::H2) => Box::pin(self.serve_http2(stream, peer)).await,
+            // An ACME server's challenge ends with the handshake.
+            Some(ALPN::Custom(_)) => {}
+            _ => self.serve_http1(stream, peer).await,
         }
     }
 
@@ -65,7 +69,7 @@ impl Proxy {
         let mut ticks = ticks();
         for served in 0_u64.. {
             let (stream, pipelined) = next;
-            let mut session = ServerSession::new_http1(stream);
+            let mut session = Http1::new(stream);
             session.set_read_timeout(None);
             session.set_pipelining_enabled(true);
             if let Some(pipelined) = pipelined {
@@ -77,17 +81,19 @@ impl Proxy {
                 Err(refusal) => return Box::pin(self.refuse_unread(session, refusal, &meter, &peer)).await,
             }
             let _busy = self.busy(peer.worker);
-            if !exchange::run(self, &mut session, &peer, &mut ticks).await {
-                // A client that got no byte of a broken answer might send its write again.
-                if let ServerSession::H1(session) = session {
-                    within_ticks(session.into_inner().flush(), &mut ticks).await;
-                }
-                return;
-            }
-            if !session.is_body_done() {
+            let mut session = ServerSession::new(Transport::Http1(session));
+            let completed = exchange::run(self, &mut session, &peer, &mut ticks).await;
+            if completed && !session.is_body_done() {
                 return Box::pin(linger(session)).await;
             }
-            let Some(Ok(Some(reusable))) = within_ticks(pin!(session.finish()), &mut ticks).await else { return };
+            let Transport::Http1(mut session) = session.transport else { return };
+            if !completed {
+                // A client that got no byte of a broken answer might send its write again.
+                within_ticks(session.into_inner().flush(), &mut ticks).await;
+                return;
+            }
+            let Some(Ok(_)) = within_ticks(pin!(session.finish_body()), &mut ticks).await else { return };
+            let Some(Ok(Some(reusable))) = within_ticks(pin!(session.reuse()), &mut ticks).await else { return };
             next = reusable.into_parts();
         }
     }
@@ -95,7 +101,7 @@ impl Proxy {
     /// False when the connection is to be closed without a word.
     async fn read_head(
         &self,
-        session: &mut ServerSession,
+        session: &mut Http1,
         meter: &Meter,
         ticks: &mut Interval,
         first: bool,
@@ -125,7 +131,7 @@ impl Proxy {
         match result {
             Ok(read) => {
                 meter.stop();
-                Ok(read)
+                Ok(read.is_some())
             }
             Err(_) if meter.is_over() => Err(Code::HeadersTooLarge.into()),
             // Pingora's own message quotes the head, which may hold a secret.
@@ -136,10 +142,9 @@ impl Proxy {
     }
 
     /// Answers a request that has no usable head.
-    async fn refuse_unread(&self, session: ServerSession, refusal: Refusal, meter: &Meter, peer: &Peer) {
+    async fn refuse_unread(&self, session: Http1, refusal: Refusal, meter: &Meter, peer: &Peer) {
         meter.stop();
         let bytes = exchange::refuse_unread(self, refusal, peer);
-        let ServerSession::H1(session) = session else { return };
         let mut stream = session.into_inner();
         let closing = async {
             stream.write_all(&bytes).await?;
@@ -153,26 +158,29 @@ impl Proxy {
         let site = self.site();
         let (header_timeout, header_size) = (site.config.limits.header_timeout, site.config.limits.header_size);
         drop(site);
-        let mut options = h2::default_h2_options();
+        let mut options = h2::server::Builder::new();
+        options.max_concurrent_streams(MOST_STREAMS);
         // With room to spare, so that a head just over the limit gets the gateway's own answer.
         options.max_header_list_size(u32::try_from(header_size * 2).unwrap_or(u32::MAX));
         options.initial_window_size(512 << 10).initial_connection_window_size(1 << 20);
-        let Ok(Ok(mut connection)) = timeout(header_timeout, h2::handshake(stream, Some(options))).await else {
+        let Ok(Ok(mut connection)) = timeout(header_timeout, options.handshake(stream)).await else {
             return;
         };
 
-        let (digest, mut ticks, mut streams) = (Arc::new(Digest::default()), ticks(), JoinSet::new());
+        let (mut ticks, mut streams) = (ticks(), JoinSet::new());
         let (mut active_at, mut malformed, mut closing) = (Instant::now(), 0, None);
         while malformed < MOST_MALFORMED_STREAMS {
             tokio::select! {
-                accepted = h2::HttpSession::from_h2_conn(&mut connection, Arc::clone(&digest)) => match accepted {
-                    Ok(Some(H2Accept::Session(stream))) if has_room(&mut streams) => {
-                        active_at = Instant::now();
-                        streams.spawn(Arc::clone(self).serve_stream(stream, peer.clone()));
+                accepted = connection.accept() => {
+                    let Some(Ok((request, respond))) = accepted else { break };
+                    match ClientStream::accept(request, respond) {
+                        Some(stream) if has_room(&mut streams) => {
+                            active_at = Instant::now();
+                            streams.spawn(Arc::clone(self).serve_stream(stream, peer.clone()));
+                        }
+                        _ => malformed += 1,
                     }
-                    Ok(Some(_)) => malformed += 1,
-                    Ok(None) | Err(_) => break,
-                },
+                }
                 Some(_) = streams.join_next() => active_at = Instant::now(),
                 _ = ticks.tick() => {
                     let idle = streams.is_empty() && active_at.elapsed() >= self.site().config.limits.idle_timeout;
@@ -194,13 +202,16 @@ impl Proxy {
         while streams.join_next().await.is_some() {}
     }
 
-    async fn serve_stream(self: Arc<Self>, stream: h2::HttpSession, peer: Peer) {
+    async fn serve_stream(self: Arc<Self>, stream: ClientStream, peer: Peer) {
         let _busy = self.busy(peer.worker);
-        let mut session = ServerSession::new_http2(stream);
-        if exchange::run(&self, &mut session, &peer, &mut ticks()).await {
-            drop(session.finish().await);
-        } else {
-            session.shutdown().await;
+        let mut session = ServerSession::new(Transport::Http2(stream));
+        exchange::run(&self, &mut session, &peer, &mut ticks()).await;
+        if let Transport::Http2(stream) = &mut session.transport {
+            stream.abort_unless_ended();
+        }
+        // Dropping the stream now would reset it, and some clients then drop a whole answer.
+        if !session.is_body_done() {
+            Box::pin(session.discard_body()).await;
         }
     }
 }
@@ -209,19 +220,13 @@ fn has_room(streams: &mut JoinSet<()>) -> bool {
     streams.len() < MOST_STREAM_TASKS || streams.try_join_next().is_some()
 }
 
-const LINGER: Duration = Duration::from_secs(2);
-const LINGER_BYTES: u64 = 8 << 20;
-
 /// Closing a socket with unread input resets it, and the client may lose the answer. So the
 /// gateway stops writing, and reads on for a moment.
 async fn linger(mut session: ServerSession) {
-    let reading = async {
-        session.shutdown().await;
-        while (session.body_bytes_read() as u64) < LINGER_BYTES
-            && matches!(session.read_request_body().await, Ok(Some(_)))
-        {}
-    };
-    drop(timeout(LINGER, reading).await);
+    if let Transport::Http1(session) = &mut session.transport {
+        drop(timeout(LINGER, session.shutdown()).await);
+    }
+    session.discard_body().await;
 }
 
 /// Gives work that should not wait at all a few ticks, without a timer of its own.

@@ -2,9 +2,9 @@
 
 use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, Method, Uri, Version};
-use pingora::protocols::http::ServerSession;
 
 use super::names::resembles;
+use super::session::ServerSession;
 use crate::config::Config;
 use crate::model::{Code, Refusal};
 

@@ -1,6 +1,7 @@
-//! HTTP on the wire, with Pingora's sessions and connectors. It translates, and decides nothing.
+//! HTTP on the wire, with Pingora's HTTP/1 sessions and h2's streams. It translates, and decides nothing.
 //!
 //! ```text
+//! arrival     reads a balancer's PROXY header, and counts the address's connections
 //! connection  reads a request's head, under the limits for slow and idle clients
 //! exchange    checks its framing and host, finds its route, asks the gate
 //! headers     builds the upstream's request, and the client's answer
@@ -12,16 +13,22 @@
 //! that was read for checking, nor close a silent stream whose session was revoked.
 
 mod access_log;
+mod arrival;
 mod body;
 mod connection;
 mod exchange;
+mod grpc;
 mod head;
 mod headers;
+mod http2;
 mod names;
 mod peer;
 mod progress;
+mod proxy_protocol;
 mod relay;
+mod session;
 mod socket;
+mod upload;
 mod upstream;
 mod watchdog;
 mod wire;
@@ -36,6 +43,7 @@ use prometheus::{Histogram, IntCounter};
 pub use upstream::{Upstream, probe};
 
 use self::access_log::AccessLog;
+use self::arrival::Arrivals;
 use crate::config::Config;
 use crate::gateway::Gateway;
 use crate::metrics::Metrics;
@@ -44,6 +52,7 @@ pub struct Proxy {
     pub gateway: Arc<Gateway>,
     site: ArcSwap<Site>,
     access_log: Option<AccessLog>,
+    arrivals: Arrivals,
     workers: usize,
     /// Requests whose answer has not been completed, for each worker.
     busy: Box<[Busy]>,
@@ -83,6 +92,7 @@ impl Proxy {
         Ok(Self {
             access_log: access_log.transpose()?,
             site: ArcSwap::from_pointee(Site::new(config, metrics, workers, &[])),
+            arrivals: Arrivals::default(),
             workers,
             busy: (0..workers).map(|_| Busy::default()).collect(),
             draining: AtomicBool::new(false),

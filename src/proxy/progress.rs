@@ -8,6 +8,7 @@ use http::StatusCode;
 use http::header::CONTENT_TYPE;
 use pingora::http::ResponseHeader;
 
+use super::http2::Gone;
 use super::upstream::Fault;
 
 /// What the relay tells the watchdog. Both run in one task, so nothing here races.
@@ -34,8 +35,17 @@ pub(super) enum Waiting {
 pub(super) struct Answer {
     status: StatusCode,
     pub at: Instant,
+    pub kind: Kind,
+}
+
+/// Unless an answer is whole, each piece of it is news, and goes only to a caller who still stands.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Whole,
+    /// Lines of JSON, or the messages of a gRPC read.
+    Messages,
     /// A WebSocket or an event stream, which no shutdown can wait for.
-    pub endless: bool,
+    Endless,
 }
 
 /// Why a relay ended early.
@@ -58,11 +68,12 @@ impl Progress {
         self.step.store((self.step.load(Relaxed) & !7) + 8 + waiting as u64, Relaxed);
     }
 
-    pub fn answer(&self, head: &ResponseHeader) {
-        let events =
-            head.headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
-        let endless = events || head.status == StatusCode::SWITCHING_PROTOCOLS;
-        self.answer.get_or_init(|| Answer { status: head.status, at: Instant::now(), endless });
+    pub fn answer(&self, status: StatusCode, kind: Kind) {
+        self.answer.get_or_init(|| Answer { status, at: Instant::now(), kind });
+    }
+
+    pub fn carries_events(&self) -> bool {
+        self.answer.get().is_some_and(|answer| answer.kind != Kind::Whole)
     }
 
     /// A number that changes with every step, and what is awaited at this one.
@@ -81,5 +92,26 @@ impl Progress {
 
     pub fn answered_at(&self) -> Option<Instant> {
         self.answer.get().map(|answer| answer.at)
+    }
+}
+
+impl Kind {
+    pub fn of(head: &ResponseHeader, is_read: bool) -> Self {
+        let media = head.headers.get(CONTENT_TYPE).map(|media| media.as_bytes()).unwrap_or_default();
+        let is = |start: &str| media.get(..start.len()).is_some_and(|it| it.eq_ignore_ascii_case(start.as_bytes()));
+        let lines = ["application/x-ndjson", "application/jsonl", "application/json-seq", "multipart/x-mixed-replace"];
+        if is("text/event-stream") || head.status == StatusCode::SWITCHING_PROTOCOLS {
+            Self::Endless
+        } else if lines.into_iter().any(is) || (is_read && is("application/grpc")) {
+            Self::Messages
+        } else {
+            Self::Whole
+        }
+    }
+}
+
+impl From<Gone> for Stop {
+    fn from(_: Gone) -> Self {
+        Self::ClientGone
     }
 }

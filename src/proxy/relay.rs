@@ -1,21 +1,28 @@
-//! Streams a permitted request to its upstream and the answer back, in both directions at once
-//! and a chunk at a time.
+//! Streams a permitted request to its upstream and the answer back, a chunk at a time. Neither
+//! direction waits for the other.
+
+use std::future::poll_fn;
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use http::header::SET_COOKIE;
+use http::header::{CONTENT_LENGTH, SET_COOKIE};
 use http::{Method, StatusCode, Version};
 use pingora::http::ResponseHeader;
-use pingora::protocols::http::client::HttpSession as Client;
-use pingora::protocols::http::{HttpTask, ServerSession};
 use tokio::io::AsyncWriteExt;
 
 use super::body;
 use super::headers::{self, Additions, Forwarding, Framing};
-use super::progress::{Progress, Stop, Waiting};
-use super::upstream::{Connection, Fault, Upstream};
+use super::progress::{Kind, Progress, Stop, Waiting};
+use super::session::ServerSession;
+use super::upload::{KEPT, Upload};
+use super::upstream::{Answer, Body, Call, Fault, Line, Needs, Piece, UNPROCESSED, Upstream};
+use super::watchdog::Watchdog;
 use crate::config::Config;
 use crate::identity::Heard;
 use crate::model::{Code, Refusal};
+
+/// How often a request goes on a new connection after an HTTP/2 upstream has refused it.
+const MOST_REFUSALS: usize = 3;
 
 pub(super) struct Relay<'a> {
     pub upstream: &'a Upstream,
@@ -24,11 +31,7 @@ pub(super) struct Relay<'a> {
     pub harmless: bool,
     pub additions: Additions<'a>,
     pub progress: &'a Progress,
-}
-
-enum Piece {
-    Head,
-    Body(Option<Bytes>),
+    pub watchdog: &'a Watchdog<'a>,
 }
 
 /// Counts an upstream's failure, and gives the answer for a client that has had none yet.
@@ -48,178 +51,227 @@ pub(super) fn explain(stop: &Stop, upstream: &Upstream, config: &Config) -> Opti
 
 impl Relay<'_> {
     pub async fn run(&self, session: &mut ServerSession) -> Result<(), Stop> {
-        // Only a read without a body is ever sent twice, and only when an idle connection had died.
-        let repeatable = self.harmless && session.is_body_done() && !self.forwarding.permit.is_watched();
-        let mut pooled = self.upstream.idle_connection(self.worker, repeatable);
+        let Forwarding { framing, websocket, permit, .. } = self.forwarding;
+        let (signs, has_body) = (permit.record().is_some(), !matches!(framing, Framing::None | Framing::Length(0)));
+        let needs = Needs {
+            worker: self.worker,
+            repeatable: self.harmless && !has_body && !signs && !permit.is_watched(),
+            alone: signs || matches!(framing, Framing::Length(length) if length > KEPT),
+            websocket,
+        };
+        let mut upload =
+            Upload::new(has_body && permit.body().is_none(), framing, self.additions.config.limits.body_size);
+        if signs {
+            // Not even the upstream's word that it did nothing makes a signing write go twice.
+            upload.forget();
+        }
+        let (mut pooled, mut refusals) = (self.upstream.pooled(needs), 0);
         loop {
-            let (reused, mut head_sent) = (pooled.is_some(), false);
-            if let Some(idle) = pooled.as_mut().filter(|_| repeatable && self.is_plain_get(session)) {
-                // Pingora needs to see a request only to frame its body, and for HEAD and upgrades.
-                self.progress.now(Waiting::ForUpstream);
-                let head = headers::written_get(&session.req_header().headers, &self.forwarding);
-                head_sent = idle.stream.write_all(&head).await.is_ok() && idle.stream.flush().await.is_ok();
-                if !head_sent {
-                    pooled = None;
-                    continue;
+            let reused = pooled.is_some();
+            let (target, line) = match pooled.take() {
+                Some(connection) => connection,
+                None => {
+                    Box::pin(self.upstream.connect(needs)).await.map_err(|(why, error)| Stop::Upstream(why, error))?
                 }
-            }
-            let mut current = match pooled.take() {
-                Some(idle) => idle.into(),
-                None => Box::pin(self.upstream.connect(self.forwarding.websocket))
-                    .await
-                    .map_err(|(fault, error)| Stop::Upstream(fault, error))?,
             };
-            match self.exchange(session, &mut current, head_sent).await {
-                Ok(reusable) => {
-                    if reusable {
-                        self.upstream.release(current, self.worker).await;
-                    }
-                    return Ok(());
-                }
-                Err(Stop::Upstream(Fault::Broken, _)) if reused && repeatable && self.progress.status().is_none() => {}
-                Err(stop) => return Err(stop),
-            }
-        }
-    }
-
-    fn is_plain_get(&self, session: &ServerSession) -> bool {
-        session.req_header().method == Method::GET
-            && self.forwarding.framing == Framing::None
-            && !self.forwarding.websocket
-    }
-
-    /// Returns whether the upstream's connection ended cleanly.
-    async fn exchange(
-        &self,
-        session: &mut ServerSession,
-        connection: &mut Connection,
-        head_sent: bool,
-    ) -> Result<bool, Stop> {
-        let (client, progress, permit) = (&mut connection.session, self.progress, self.forwarding.permit);
-        let mut sending = !head_sent && self.send_head(session, client).await?;
-        let (mut sent, mut whole) = (0, true);
-        if let Some(body) = permit.body().filter(|_| sending) {
-            (sending, whole) = (false, write(client, Some(body.clone()), true).await.is_ok());
-        } else if sending {
-            body::invite(session).await.map_err(|_| Stop::ClientGone)?;
-        }
-        loop {
-            let answering = progress.status().is_some();
-            let upgraded = progress.status() == Some(StatusCode::SWITCHING_PROTOCOLS);
-            progress.now(match (answering, sending) {
-                (true, _) => Waiting::ForMore,
-                (false, true) => Waiting::ForClient,
-                (false, false) => Waiting::ForAnswer,
-            });
-            // A signing write's outcome is awaited and recorded even if its client has left.
-            let outlives_client = permit.record().is_some() || (permit.is_watched() && !sending);
-            let mind_client = whole && (!outlives_client || answering);
-            tokio::select! {
-                biased;
-                piece = read(client, answering) => match piece.map_err(broken)? {
-                    Piece::Head => {
-                        if self.pass_head(session, client).await? {
-                            return Ok(!sending && whole);
+            self.progress.now(Waiting::ForUpstream);
+            let stop = match self.begin(session, line, has_body).await {
+                Err(error) => broken(error),
+                Ok(mut call) => match self.exchange(session, &mut call, &mut upload).await {
+                    Err(stop) => stop,
+                    Ok(()) => {
+                        // After a failed upgrade it would serve HTTP/1 to requests that want HTTP/2.
+                        if upload.is_delivered(&call.body)
+                            && !websocket
+                            && let Some(stream) = call.into_idle().await
+                        {
+                            target.keep(stream, self.worker);
                         }
-                        sending |= session.was_upgraded();
-                    }
-                    Piece::Body(chunk) => {
-                        let end = chunk.is_none() || has_ended(client)?;
-                        self.pass_body(session, client, chunk, end).await?;
-                        if end {
-                            return Ok(!sending && whole);
-                        }
+                        return Ok(());
                     }
                 },
-                chunk = session.read_body_or_idle(!sending), if mind_client => {
-                    let chunk = chunk.map_err(|_| if sending && !upgraded { Stop::BodyBroken } else { Stop::ClientGone })?;
-                    let end = chunk.is_none() || session.is_body_done();
-                    sent += chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
-                    if !upgraded && sent > self.additions.config.limits.body_size {
-                        return Err(Stop::BodyTooLarge);
+            };
+            let Stop::Upstream(Fault::Broken, Some(error)) = &stop else { return Err(stop) };
+            refusals += 1;
+            let refused = error.etype == UNPROCESSED && upload.can_restart() && refusals <= MOST_REFUSALS;
+            if self.progress.status().is_some() || !(refused || (reused && needs.repeatable)) {
+                return Err(stop);
+            }
+        }
+    }
+
+    async fn begin(&self, session: &mut ServerSession, line: Line, has_body: bool) -> pingora::Result<Call> {
+        let (head, forwarding) = (session.req_header(), &self.forwarding);
+        let is_plain_get = head.method == Method::GET && forwarding.framing == Framing::None && !forwarding.websocket;
+        match line {
+            Line::Http1(mut stream) if is_plain_get => {
+                let head = headers::written_get(&head.headers, forwarding);
+                let unsent = |error| pingora::Error::because(pingora::ErrorType::WriteError, "sending the head", error);
+                stream.write_all(&head).await.map_err(unsent)?;
+                stream.flush().await.map_err(unsent)?;
+                Ok(Call::begun(stream))
+            }
+            line => {
+                let head =
+                    headers::request(&head.method, &head.headers, forwarding, matches!(line, Line::Http2 { .. }));
+                Box::pin(Call::begin(line, head, has_body)).await
+            }
+        }
+    }
+
+    async fn exchange(&self, session: &mut ServerSession, call: &mut Call, upload: &mut Upload) -> Result<(), Stop> {
+        let (Call { answer, body }, progress) = (call, self.progress);
+        match self.forwarding.permit.body() {
+            Some(whole) => body.queue(whole.clone(), true),
+            None if self.forwarding.websocket => {}
+            None => upload.start(body),
+        }
+        if upload.is_open() {
+            session.invite().await?;
+        }
+        let (mut ended, mut advanced) = (false, true);
+        loop {
+            let (status, backlog, uploading) = (progress.status(), session.has_backlog(), upload.is_moving(body));
+            // An upstream that has accepted the request early still gets all of it.
+            let wants_rest = uploading && status.is_some_and(|status| status.is_success());
+            if ended && !backlog && !wants_rest {
+                return Ok(());
+            }
+            if std::mem::replace(&mut advanced, true) {
+                progress.now(match status {
+                    _ if backlog => Waiting::ForClient,
+                    Some(_) if !ended => Waiting::ForMore,
+                    _ if upload.is_blocked(body) => Waiting::ForUpstream,
+                    _ if uploading => Waiting::ForClient,
+                    _ => Waiting::ForAnswer,
+                });
+            }
+            let piece = tokio::select! {
+                biased;
+                piece = answer.read(), if !ended && !backlog => piece.map_err(broken)?,
+                read = poll_fn(|context| self.poll_client(session, body, upload, context)) => {
+                    if read? && upload.is_tunnel() {
+                        Box::pin(self.watchdog.readmit()).await?;
                     }
-                    progress.now(Waiting::ForUpstream);
-                    // An upstream that stops reading may still have an answer, such as a 413.
-                    whole = write(client, chunk, end).await.is_ok();
-                    if upgraded && (end || !whole) {
-                        return Err(Stop::ClientGone);
+                    continue;
+                }
+            };
+            if !matches!(piece, Piece::Interim | Piece::Head) && progress.carries_events() {
+                Box::pin(self.watchdog.readmit()).await?;
+            }
+            match piece {
+                Piece::Interim => {
+                    // Hints do not extend the time for the answer.
+                    advanced = false;
+                    Box::pin(self.pass_interim(session, answer)).await;
+                }
+                Piece::Head => ended = self.pass_head(session, answer, upload).await?,
+                Piece::Body { chunk, end } => {
+                    ended = end;
+                    if uploading {
+                        session.queue_body(chunk, end);
+                    } else {
+                        progress.now(Waiting::ForClient);
+                        session.write_body(chunk, end).await?;
                     }
-                    sending = !end && whole;
+                }
+                Piece::Trailers(trailers) => {
+                    ended = true;
+                    session.end_with(*trailers)?;
                 }
             }
         }
     }
 
-    /// Returns whether a body is to follow.
-    async fn send_head(&self, session: &mut ServerSession, client: &mut Client) -> Result<bool, Stop> {
-        self.progress.now(Waiting::ForUpstream);
-        let head = session.req_header();
-        let head = headers::request(&head.method, &head.headers, &self.forwarding, matches!(client, Client::H2(_)));
-        let empty = matches!(self.forwarding.framing, Framing::None | Framing::Length(0));
-        match client {
-            Client::H2(client) => client.write_request_header(head, empty),
-            _ => client.write_request_header(head).await,
+    /// Moves whatever can move to and from the client. Ready with true if it has sent something.
+    fn poll_client(
+        &self,
+        session: &mut ServerSession,
+        body: &mut Body,
+        upload: &mut Upload,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<bool, Stop>> {
+        let flushed = session.has_backlog() && session.poll_flush(context)?.is_ready();
+        if upload.is_moving(body) {
+            if let Poll::Ready(read) = upload.poll_step(session, body, context) {
+                return Poll::Ready(read);
+            }
+        } else if !flushed && !upload.is_open() {
+            // A signing write's outcome is awaited and recorded even if its client has left.
+            let permit = self.forwarding.permit;
+            let minds_client = self.progress.status().is_some() || (permit.record().is_none() && !permit.is_watched());
+            if minds_client && session.poll_gone(context).is_ready() {
+                return Poll::Ready(Err(Stop::ClientGone));
+            }
         }
-        .map_err(broken)?;
-        Ok(!empty)
+        if flushed { Poll::Ready(Ok(false)) } else { Poll::Pending }
+    }
+
+    /// The gateway answers `Expect` itself. A client that has left is noticed elsewhere.
+    async fn pass_interim(&self, session: &mut ServerSession, answer: &Answer) {
+        if let Some(head) = answer.head().filter(|head| matches!(head.status.as_u16(), 102..=199)) {
+            drop(session.write_interim(headers::interim(head, &self.forwarding)).await);
+        }
     }
 
     /// Returns whether the answer is complete with its head.
-    async fn pass_head(&self, session: &mut ServerSession, client: &mut Client) -> Result<bool, Stop> {
-        let status = client.response_header().map_or(StatusCode::BAD_GATEWAY, |head| head.status);
-        if status == StatusCode::SWITCHING_PROTOCOLS {
-            match client {
-                Client::H1(client) if self.forwarding.websocket && client.was_upgraded() => {
-                    client.maybe_upgrade_body_writer()
-                }
-                _ => return Err(Stop::Upstream(Fault::Broken, None)),
-            }
-        } else if status.is_informational() {
-            return Ok(false);
+    async fn pass_head(
+        &self,
+        session: &mut ServerSession,
+        answer: &mut Answer,
+        upload: &mut Upload,
+    ) -> Result<bool, Stop> {
+        let (mut end, upgraded) = (answer.has_ended(), answer.was_upgraded());
+        let head = answer.head().ok_or(Stop::Upstream(Fault::Broken, None))?;
+        let (status, request) = (head.status, session.req_header());
+        if status == StatusCode::SWITCHING_PROTOCOLS && !(self.forwarding.websocket && upgraded) {
+            return Err(Stop::Upstream(Fault::Broken, None));
         }
-        let request = session.req_header();
         let bodiless =
             request.method == Method::HEAD || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
         let chunked = request.version == Version::HTTP_11 && !bodiless;
-        let mut end = bodiless || has_ended(client)?;
-        let head = client.response_header().ok_or(Stop::Upstream(Fault::Broken, None))?;
-        let mut head = headers::response(head, &self.additions, chunked);
+        let mut head = headers::response(head, &self.forwarding, &self.additions, chunked);
         let mut held = Bytes::new();
+        end |= bodiless;
         if self.forwarding.permit.is_watched() {
-            (held, end) = Box::pin(self.settle(client, &mut head, end)).await?;
+            (held, end) = Box::pin(self.settle(answer, &mut head, end)).await?;
         }
-        let (whole, end) = (end, end && held.is_empty());
-
-        self.progress.answer(&head);
+        let kind = Kind::of(&head, self.watchdog.is_read());
+        // A write has happened by now, so its caller learns the status, if none of the events.
+        if kind != Kind::Whole && (upgraded || self.watchdog.is_read()) {
+            Box::pin(self.watchdog.readmit()).await?;
+        }
+        self.progress.answer(status, kind);
         self.progress.now(Waiting::ForClient);
-        if session.is_http2() {
-            // Only this way can an HTTP/2 answer end with its head.
-            session.response_duplex_vec(vec![HttpTask::Header(head, end)]).await.map_err(|_| Stop::ClientGone)?;
-        } else {
-            session.write_response_header(head).await.map_err(|_| Stop::ClientGone)?;
-            if end {
-                session.finish_body().await.map_err(|_| Stop::ClientGone)?;
-            }
+        upload.forget();
+        if upgraded {
+            upload.become_tunnel();
+        } else if upload.is_open() && (end || head.headers.contains_key(CONTENT_LENGTH)) && session.would_lose(status) {
+            upload.abandon();
+            Box::pin(session.discard_body()).await;
         }
+        session.write_head(head, end && held.is_empty()).await?;
         if !held.is_empty() {
-            self.pass_body(session, client, Some(held), whole).await?;
+            session.queue_body(held, end);
         }
-        Ok(whole)
+        Ok(end)
     }
 
     /// Lets the permit hear the answer before the client does. Returns what it has read of an
     /// error's body for that, and whether the answer has ended.
     async fn settle(
         &self,
-        client: &mut Client,
+        answer: &mut Answer,
         head: &mut ResponseHeader,
         mut end: bool,
     ) -> Result<(Bytes, bool), Stop> {
         let (mut held, is_error) = (Vec::new(), head.status.as_u16() >= 400);
         while is_error && !end && held.len() <= Heard::LARGEST_BODY {
-            let chunk = client.read_response_body().await.map_err(broken)?;
-            end = chunk.is_none() || has_ended(client)?;
-            held.extend_from_slice(&chunk.unwrap_or_default());
+            end = true;
+            if let Piece::Body { chunk, end: last } = answer.read().await.map_err(broken)? {
+                held.extend_from_slice(&chunk);
+                end = last;
+            }
         }
         let heard = Heard { status: head.status, headers: &head.headers, body: (is_error && end).then_some(&held[..]) };
         for cookie in self.forwarding.permit.settle(Some(&heard)).await {
@@ -227,53 +279,6 @@ impl Relay<'_> {
         }
         Ok((held.into(), end))
     }
-
-    async fn pass_body(
-        &self,
-        session: &mut ServerSession,
-        client: &mut Client,
-        chunk: Option<Bytes>,
-        end: bool,
-    ) -> Result<(), Stop> {
-        self.progress.now(Waiting::ForClient);
-        let trailers = match client {
-            Client::H2(client) if end && session.is_http2() => client.read_trailers().await.map_err(broken)?,
-            _ => None,
-        };
-        session
-            .write_response_body(chunk.unwrap_or_default(), end && trailers.is_none())
-            .await
-            .map_err(|_| Stop::ClientGone)?;
-        match trailers {
-            Some(trailers) => session.write_response_trailers(trailers).await.map_err(|_| Stop::ClientGone),
-            None => Ok(()),
-        }
-    }
-}
-
-/// Both reads keep their state in the session, so dropping one half-way loses nothing.
-async fn read(client: &mut Client, answering: bool) -> pingora::Result<Piece> {
-    if answering {
-        client.read_response_body().await.map(Piece::Body)
-    } else {
-        client.read_response_header().await.map(|()| Piece::Head)
-    }
-}
-
-/// An HTTP/2 stream that was reset looks finished too, and would pass for a whole answer.
-fn has_ended(client: &mut Client) -> Result<bool, Stop> {
-    match client {
-        Client::H2(client) => client.check_response_end_or_error().map_err(broken),
-        _ => Ok(client.response_done()),
-    }
-}
-
-async fn write(client: &mut Client, chunk: Option<Bytes>, end: bool) -> pingora::Result<()> {
-    // An empty chunk would end a chunked body.
-    if let Some(chunk) = chunk.filter(|chunk| !chunk.is_empty()) {
-        client.write_request_body(chunk, end).await?;
-    }
-    if end { client.finish_request_body().await } else { Ok(()) }
 }
 
 fn broken(error: Box<pingora::Error>) -> Stop {

@@ -7,7 +7,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::CONTENT_LENGTH;
 use http::{HeaderValue, Method, StatusCode};
-use pingora::protocols::http::ServerSession;
 use pingora::time::timeout;
 
 use super::state::{Exchange, as_text};
@@ -16,7 +15,8 @@ use crate::config::Config;
 use crate::model::{Code, Failure, Outcome, Refusal, Time};
 use crate::policy::routes::{Own, Protocol};
 use crate::proxy::peer::Peer;
-use crate::proxy::{Proxy, body, head, headers};
+use crate::proxy::session::{LINGER, ServerSession};
+use crate::proxy::{Proxy, body, grpc, head, headers};
 use crate::web::{self, Reply};
 
 /// A throttled guesser who was answered at once would ask again at once, and crowd out others.
@@ -66,6 +66,15 @@ impl Exchange<'_> {
 
     pub async fn send_refusal(&mut self, session: &mut ServerSession, refusal: Refusal, invited: bool) -> bool {
         let head = session.req_header();
+        if grpc::is_grpc(&head.headers) {
+            let trailers = grpc::trailers(&refusal, self.delivered);
+            let reply = web::refusal::json(refusal, None, self.protocol);
+            let status = reply.status();
+            let sent = self.send(session, grpc::refuse(reply, trailers)).await;
+            // Metrics and the log count it as what it is.
+            session.status = session.status.and(Some(status));
+            return sent;
+        }
         let request = web_request(head, head.uri.path(), &self.id, &self.site.config, self.client, self.now);
         let reply = web::refusal::render(&request, refusal, self.protocol, invited);
         self.send(session, reply).await
@@ -80,10 +89,13 @@ impl Exchange<'_> {
         let head = headers::finish(parts.status, parts.headers, &self.additions());
         self.answered_after = Some(self.started.elapsed());
         let sending = async {
-            session.write_response_header(head).await?;
-            session.write_response_body(body, true).await
+            if session.would_lose(head.status) {
+                session.discard_body().await;
+            }
+            session.write_head(head, body.is_empty()).await?;
+            if body.is_empty() { Ok(()) } else { session.write_body(body, true).await }
         };
-        matches!(timeout(self.site.config.limits.body_timeout, sending).await, Ok(Ok(())))
+        matches!(timeout(self.site.config.limits.body_timeout + LINGER, sending).await, Ok(Ok(())))
     }
 
     /// The account API and the pages, on a thread that may block.

@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{HeaderValue, Uri};
-use pingora::protocols::http::ServerSession;
 
 use super::state::{Exchange, WOULD_REFUSE, as_text};
 use crate::config::Config;
@@ -14,6 +13,7 @@ use crate::gate::{Admission, Gate, Permit};
 use crate::identity;
 use crate::model::{Code, Failure, Outcome, Refusal, Time};
 use crate::policy::routes::{Destination, Own};
+use crate::proxy::session::ServerSession;
 use crate::proxy::{body, head};
 use crate::web::{self, Reply};
 
@@ -37,7 +37,7 @@ impl Exchange<'_> {
         let site = self.site;
         let config = &site.config;
         head::check(session, config).inspect_err(|_| {
-            session.set_keepalive(None);
+            session.close_afterwards();
             // An oRPC client reads a refusal, of its batch say, only in its own envelope.
             let head = session.req_header();
             let destination = config.routes.find(&head.method, head.uri.path()).map(|found| found.destination);

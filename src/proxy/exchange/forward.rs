@@ -4,16 +4,17 @@ use std::net::IpAddr;
 use std::pin::pin;
 
 use http::{HeaderValue, Uri};
-use pingora::protocols::http::ServerSession;
 use tokio::time::Interval;
 
 use super::state::Exchange;
 use crate::gate::Permit;
-use crate::proxy::head;
 use crate::proxy::headers::{Forwarding, Framing};
-use crate::proxy::progress::Progress;
+use crate::proxy::progress::{Progress, Stop};
 use crate::proxy::relay::{self, Relay};
+use crate::proxy::session::ServerSession;
+use crate::proxy::upstream::Fault;
 use crate::proxy::watchdog::Watchdog;
+use crate::proxy::{grpc, head};
 
 impl Exchange<'_> {
     pub async fn forward(
@@ -56,14 +57,6 @@ impl Exchange<'_> {
             websocket: head::is_websocket(session) && !has_body,
         };
         let (method, progress) = (head.method.clone(), Progress::default());
-        let relay = Relay {
-            upstream,
-            worker: self.peer.worker,
-            forwarding,
-            harmless: route.is_harmless(&method),
-            additions: self.additions(),
-            progress: &progress,
-        };
         let watchdog = Watchdog {
             proxy: self.proxy,
             site: self.site,
@@ -71,6 +64,17 @@ impl Exchange<'_> {
             method: &method,
             permit: &permit,
             progress: &progress,
+            started: self.started,
+            latest: Default::default(),
+        };
+        let relay = Relay {
+            upstream,
+            worker: self.peer.worker,
+            forwarding,
+            harmless: route.is_harmless(&method),
+            additions: self.additions(),
+            progress: &progress,
+            watchdog: &watchdog,
         };
         let result = {
             // A relay that never waits uses up the task's budget, and timers would not fire.
@@ -92,9 +96,15 @@ impl Exchange<'_> {
         if let Some(record) = permit.record() {
             Box::pin(self.record_outcome(record.clone(), progress.status(), refusal.as_ref())).await;
         }
+        self.delivered =
+            permit.record().is_some() && !matches!(result, Err(Stop::Upstream(Fault::Resolve | Fault::Connect, _)));
         match refusal {
             Some(refusal) if self.answered_after.is_none() => {
                 Box::pin(self.send_refusal(session, refusal, false)).await
+            }
+            Some(refusal) if session.as_http1().is_none() && grpc::is_grpc(&session.req_header().headers) => {
+                drop(session.end_with(grpc::trailers(&refusal, self.delivered)));
+                false
             }
             _ => result.is_ok(),
         }

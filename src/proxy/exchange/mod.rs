@@ -11,7 +11,6 @@ use std::time::Instant;
 
 use http::HeaderValue;
 use http::header::TRANSFER_ENCODING;
-use pingora::protocols::http::ServerSession;
 use tokio::time::Interval;
 
 pub(super) use answer::refuse_unread;
@@ -20,6 +19,7 @@ use self::decide::Step;
 use self::state::Exchange;
 use super::Proxy;
 use super::peer::Peer;
+use super::session::ServerSession;
 use crate::credential::random;
 use crate::identity::Findings;
 use crate::policy::client_address;
@@ -29,12 +29,13 @@ use crate::policy::routes::Protocol;
 pub(super) async fn run(proxy: &Proxy, session: &mut ServerSession, peer: &Peer, ticks: &mut Interval) -> bool {
     let site = proxy.site();
     let (server, headers) = (&site.config.server, &session.req_header().headers);
+    let trusted = if peer.may_forward { server.trusted_proxies.as_slice() } else { &[] };
     let mut exchange = Exchange {
         proxy,
         site: &site,
         peer,
         id: request_id(),
-        client: client_address::resolve(peer.address, headers, &server.trusted_proxies),
+        client: client_address::resolve(peer.address, headers, trusted),
         now: proxy.gateway.services.clock.now(),
         started: Instant::now(),
         cors_origin: server.origins.cors_origin(headers).cloned(),
@@ -43,12 +44,13 @@ pub(super) async fn run(proxy: &Proxy, session: &mut ServerSession, peer: &Peer,
         findings: Findings::default(),
         refused: None,
         overlooked: false,
+        delivered: false,
         answered_after: None,
     };
     // Pingora takes a few malformed chunks for good ones, and reads on after others. A proxy in
     // front may see the body end elsewhere, so nothing after a chunked one is read as a request.
     if proxy.is_draining() || headers.contains_key(TRANSFER_ENCODING) {
-        session.set_keepalive(None);
+        session.close_afterwards();
     }
     let completed = match exchange.decide(session).await {
         Ok(Step::Forward { route, permit, target }) => exchange.forward(session, route, permit, target, ticks).await,

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use http::StatusCode;
-use pingora::protocols::http::ServerSession;
 
 use super::state::{Exchange, WOULD_REFUSE};
 use crate::audit::{Event, OK, clip};
 use crate::model::{Code, Refusal};
 use crate::proxy::access_log;
+use crate::proxy::session::ServerSession;
 
 impl Exchange<'_> {
     pub fn record(&self, session: &ServerSession) {
@@ -24,7 +24,7 @@ impl Exchange<'_> {
                 .with_label_values(&[self.route.name.as_str(), result])
                 .inc(),
         }
-        let status = session.response_written().map(|head| head.status.as_u16());
+        let status = session.status.map(|status| status.as_u16());
         if let Some((status, after)) = status.zip(self.answered_after) {
             self.route.by_class[usize::from(status / 100).clamp(1, 5) - 1].inc();
             self.route.duration.observe(after.as_secs_f64());

@@ -32,6 +32,8 @@ pub(super) struct Exchange<'a> {
     pub refused: Option<Code>,
     /// Whether it was forwarded although the gate said no.
     pub overlooked: bool,
+    /// Whether a signing write may have reached its upstream.
+    pub delivered: bool,
     /// When the answer's head was sent.
     pub answered_after: Option<Duration>,
 }

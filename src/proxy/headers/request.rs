@@ -1,42 +1,22 @@
-//! The head that the upstream gets, and the one that the client gets back.
+//! The head that the upstream gets.
 
-use http::header::{
-    ACCESS_CONTROL_ALLOW_CREDENTIALS, ACCESS_CONTROL_ALLOW_ORIGIN, ACCESS_CONTROL_EXPOSE_HEADERS, AUTHORIZATION,
-    CACHE_CONTROL, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, COOKIE, HOST, SET_COOKIE, STRICT_TRANSPORT_SECURITY,
-    TRANSFER_ENCODING, UPGRADE, VARY,
-};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, Version};
-use pingora::http::{RequestHeader, ResponseHeader};
+use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, COOKIE, HOST, TE, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
+use pingora::http::RequestHeader;
 
-use super::head::target_of;
-use super::names::{Names, resembles};
+use super::fields::{REQUEST_ID, end_to_end, items, websocket};
 use crate::config::{Config, Upstream};
 use crate::gate::Permit;
 use crate::identity::Credentials;
-use crate::policy::cookies;
-use crate::policy::rate::Quota;
 use crate::policy::wallet_claim::{CODE_HEADER, TYPE_HEADER};
-use crate::web::{cors, refusal};
+use crate::proxy::head::target_of;
+use crate::proxy::names::{Names, resembles};
 
-static REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 static FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+static FORWARDED_PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
 static HTTPS: HeaderValue = HeaderValue::from_static("https");
-
-/// Of one connection, or written anew by the gateway.
-static HOP_BY_HOP: Names = Names::new(&[
-    "connection",
-    "keep-alive",
-    "proxy-connection",
-    "proxy-authenticate",
-    "proxy-authorization",
-    "te",
-    "trailer",
-    "transfer-encoding",
-    "upgrade",
-    "http2-settings",
-]);
 
 /// Never taken from a client, in any spelling. A name that ends in `-` is a prefix.
 static WITHHELD: Names = Names::new(&[
@@ -77,7 +57,7 @@ static WITHHELD: Names = Names::new(&[
 ]);
 
 /// What the gateway adds to the request that it forwards.
-pub(super) struct Forwarding<'a> {
+pub(in crate::proxy) struct Forwarding<'a> {
     pub config: &'a Config,
     pub upstream: &'a Upstream,
     pub permit: &'a Permit,
@@ -90,22 +70,13 @@ pub(super) struct Forwarding<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Framing {
+pub(in crate::proxy) enum Framing {
     None,
     Length(u64),
     Unknown,
 }
 
-/// What the gateway adds to every answer, its own and the upstream's.
-pub(super) struct Additions<'a> {
-    pub config: &'a Config,
-    pub request_id: &'a HeaderValue,
-    pub cors_origin: Option<&'a HeaderValue>,
-    pub quota: Option<Quota>,
-    pub cookie: Option<&'a HeaderValue>,
-}
-
-pub(super) fn request(
+pub(in crate::proxy) fn request(
     method: &Method,
     client: &HeaderMap,
     forwarding: &Forwarding<'_>,
@@ -113,6 +84,10 @@ pub(super) fn request(
 ) -> Box<RequestHeader> {
     let mut headers = HeaderMap::with_capacity(client.len() + forwarding.upstream.headers.len() + 13);
     request_fields(client, forwarding, http2, |name, value| _ = headers.append(name, value.clone()));
+    // An HTTP/2 client needs no length for an empty body, and some HTTP/1 servers answer 411 without.
+    if forwarding.framing == Framing::None && matches!(*method, Method::POST | Method::PUT | Method::PATCH) {
+        headers.insert(CONTENT_LENGTH, 0.into());
+    }
     let (mut parts, ()) = http::Request::new(()).into_parts();
     (parts.method, parts.uri, parts.headers) = (method.clone(), forwarding.target.clone(), headers);
     Box::new(parts.into())
@@ -120,7 +95,7 @@ pub(super) fn request(
 
 /// The same head for a GET on HTTP/1.1, without the cost of a map. The types of the target, names
 /// and values admit no line break.
-pub(super) fn written_get(client: &HeaderMap, forwarding: &Forwarding<'_>) -> Vec<u8> {
+pub(in crate::proxy) fn written_get(client: &HeaderMap, forwarding: &Forwarding<'_>) -> Vec<u8> {
     let mut head = Vec::with_capacity(2048);
     for piece in ["GET ", target_of(&forwarding.target), " HTTP/1.1\r\n"] {
         head.extend_from_slice(piece.as_bytes());
@@ -172,7 +147,13 @@ fn request_fields(
     unless_fixed(&FORWARDED_FOR, &forwarding.client);
     unless_fixed(&FORWARDED_PROTO, &HTTPS);
     unless_fixed(&FORWARDED_HOST, &forwarding.host);
+    if let Some(prefix) = &upstream.prefix_header {
+        unless_fixed(&FORWARDED_PREFIX, prefix);
+    }
     unless_fixed(&REQUEST_ID, &forwarding.request_id);
+    if items(client, &TE).any(|coding| coding.eq_ignore_ascii_case(b"trailers")) {
+        unless_fixed(&TE, &HeaderValue::from_static("trailers"));
+    }
 
     match forwarding.framing {
         Framing::Length(length) => add(&CONTENT_LENGTH, &length.into()),
@@ -188,67 +169,4 @@ fn request_fields(
     }
     upstream.headers.iter().for_each(|(name, value)| add(name, value));
     permit.identity_headers(add);
-}
-
-/// The upstream's answer for the client. `chunked` is for a body whose length is not known.
-pub(super) fn response(upstream: &ResponseHeader, additions: &Additions<'_>, chunked: bool) -> Box<ResponseHeader> {
-    let mut headers = HeaderMap::with_capacity(upstream.headers.len() + 9);
-    for (name, value) in end_to_end(&upstream.headers) {
-        // A backend that could set the session cookie could sign a visitor in to its own account.
-        if name != SET_COOKIE || !cookies::is_ours(value.as_bytes()) {
-            headers.append(name, value.clone());
-        }
-    }
-    if upstream.status == StatusCode::SWITCHING_PROTOCOLS {
-        headers.extend(websocket());
-    } else if chunked && !headers.contains_key(CONTENT_LENGTH) {
-        headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-    }
-    finish(upstream.status, headers, additions)
-}
-
-pub(super) fn finish(status: StatusCode, mut headers: HeaderMap, additions: &Additions<'_>) -> Box<ResponseHeader> {
-    let server = &additions.config.server;
-    headers.insert(&REQUEST_ID, additions.request_id.clone());
-    if let Some(hsts) = &server.hsts {
-        headers.insert(STRICT_TRANSPORT_SECURITY, hsts.clone());
-    }
-    if let Some(quota) = additions.quota {
-        for (name, value) in refusal::quota_headers(quota) {
-            headers.insert(name, value);
-        }
-    }
-    // An upstream that has just replaced the session has the last word.
-    if let Some(cookie) = additions.cookie.filter(|cookie| !cookies::is_set(&headers, cookie)) {
-        headers.append(SET_COOKIE, cookie.clone());
-        // A shared cache must not hand this session to the next visitor.
-        headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    }
-    if let Some(origin) = additions.cors_origin {
-        headers.extend(cors::grant(origin));
-        headers.append(ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(cors::EXPOSED));
-    } else if headers.remove(ACCESS_CONTROL_ALLOW_CREDENTIALS).is_some() {
-        // A backend that echoes any origin would let other sites read with the visitor's session.
-        headers.remove(ACCESS_CONTROL_ALLOW_ORIGIN);
-    }
-    if !server.origins.allowed.is_empty() {
-        headers.append(VARY, HeaderValue::from_static("origin"));
-    }
-    let (mut parts, ()) = http::Response::new(()).into_parts();
-    (parts.status, parts.version, parts.headers) = (status, Version::HTTP_11, headers);
-    Box::new(parts.into())
-}
-
-fn end_to_end(headers: &HeaderMap) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
-    let connection = headers.get_all(CONNECTION);
-    let names_others = connection.iter().any(|value| !value.as_bytes().eq_ignore_ascii_case(b"keep-alive"));
-    let is_listed = move |name: &HeaderName| {
-        let mut listed = connection.iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
-        listed.any(|token| token.trim_ascii().eq_ignore_ascii_case(name.as_str().as_bytes()))
-    };
-    headers.iter().filter(move |(name, _)| !(HOP_BY_HOP.contains(name) || (names_others && is_listed(name))))
-}
-
-fn websocket() -> [(HeaderName, HeaderValue); 2] {
-    [(CONNECTION, HeaderValue::from_static("upgrade")), (UPGRADE, HeaderValue::from_static("websocket"))]
 }
