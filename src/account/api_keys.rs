@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::{Actor, Context, Grants, fields, memberships};
+use super::{Actor, Context, Grants, fields, memberships, quotas};
 use crate::credential::keyring::Use;
 use crate::credential::{KEY_PREFIX, random};
 use crate::model::{
-    Allowance, ApiKey, Code, DAY, KeyId, KeyUse, Member, Outcome, Permissions, Refusal, RetiringSecret, Secret,
+    Allowance, ApiKey, Code, DAY, KeyId, KeyUse, Member, Outcome, Permissions, Refusal, RetiringSecret, Secret, UserId,
 };
 use crate::store::Tx;
 use crate::store::records::{KEYS_OF_ORGANIZATION, KEYS_OF_USER};
@@ -26,10 +26,12 @@ pub struct Settings {
 }
 
 pub fn create(context: &Context<'_>, actor: &Actor, settings: &Settings) -> Outcome<(ApiKey, Secret)> {
+    let _turn = quotas::turn(context, actor)?;
     let created = context.confirmed(actor, |tx, actor| {
         let member = memberships::active(tx, &actor)?;
-        let (key, secret) = issue(context, tx, &member, settings)?;
-        let grants = Grants::signing_if(key.can_write());
+        quotas::check_api_keys(context, tx, &member.user_id)?;
+        let (mut key, secret) = issue(context, tx, &member, settings)?;
+        let grants = hand_over(context, tx, &mut key)?;
         Ok(((key, secret), grants))
     })?;
     context.notify(&actor.user, "An API key was created");
@@ -41,10 +43,15 @@ pub fn update(context: &Context<'_>, actor: &Actor, id: &KeyId, settings: &Setti
         let (before, member) = owned(context, tx, &actor, id)?;
         let mut key = before.clone();
         apply(context, &mut key, &member, settings)?;
-        // Rotating a read-only key takes no wallet, so a stolen session may hold its other secret.
-        if key.can_write() && !before.can_write() && key.retiring.as_ref().is_some_and(|old| context.now < old.until) {
-            let problem = "cannot gain write while the key has two secrets; rotate it without overlap first";
-            return Err(Refusal::invalid("permissions", problem).into());
+        if key.enabled && key.locked {
+            return Err(Code::Forbidden.because("Only the operator can enable this key again.").into());
+        }
+        if key.can_write() && !before.can_write() {
+            check_may_gain_write(context, tx, &key)?;
+        }
+        key.may_sign |= before.can_write();
+        if is_wider(&before, &key) {
+            tx.insist();
         }
         tx.put(&key)?;
         let grants = Grants::signing_if(key.can_write() && is_wider(&key, &before));
@@ -56,7 +63,7 @@ pub fn rotate(context: &Context<'_>, actor: &Actor, id: &KeyId, overlap: Duratio
     let rotated = context.confirmed(actor, |tx, actor| {
         let (mut key, _) = owned(context, tx, &actor, id)?;
         let secret = reissue(context, tx, &mut key, overlap)?;
-        let grants = Grants::signing_if(key.can_write());
+        let grants = hand_over(context, tx, &mut key)?;
         Ok(((key, secret), grants))
     })?;
     context.notify(&actor.user, "An API key was rotated");
@@ -120,6 +127,8 @@ pub fn issue(
         secret: context.keys().lookup(Use::ApiKey, secret.expose()),
         retiring: None,
         enabled: true,
+        locked: false,
+        may_sign: true,
         permissions: None,
         metadata: None,
         rate_limit: None,
@@ -139,19 +148,51 @@ pub fn reissue(context: &Context<'_>, tx: &mut Tx<'_>, key: &mut ApiKey, overlap
     if overlap > LONGEST_OVERLAP {
         return Err(Refusal::invalid("overlap", "must be at most 30 days").into());
     }
+    tx.insist();
     let (secret, start) = new_secret(context);
     let old = std::mem::replace(&mut key.secret, context.keys().lookup(Use::ApiKey, secret.expose()));
     key.retiring = (!overlap.is_zero()).then(|| RetiringSecret { secret: old, until: context.now + overlap });
-    (key.start, key.prefix) = (start, KEY_PREFIX.to_owned());
+    (key.start, key.prefix, key.may_sign) = (start, KEY_PREFIX.to_owned(), true);
     (key.rotated_at, key.updated_at) = (Some(context.now), context.now);
     tx.put(key)?;
     Ok(secret)
 }
 
 pub fn erase(tx: &mut Tx<'_>, id: &KeyId) -> anyhow::Result<()> {
+    tx.insist();
     tx.delete::<ApiKey>(id)?;
     tx.delete::<KeyUse>(id)?;
     tx.delete::<Allowance>(id).map(drop)
+}
+
+/// Deletes those of a user's keys that `chosen` picks, and says how many.
+pub(super) fn erase_where(tx: &mut Tx<'_>, user: &UserId, chosen: impl Fn(&ApiKey) -> bool) -> anyhow::Result<usize> {
+    let ids: Vec<_> = tx.list(KEYS_OF_USER, user)?.into_iter().filter(chosen).map(|key| key.id).collect();
+    tx.preload::<KeyUse>(&ids)?;
+    tx.preload::<Allowance>(&ids)?;
+    ids.iter().try_for_each(|id| erase(tx, id))?;
+    Ok(ids.len())
+}
+
+/// A session is about to see the key's new secret. A read-only key takes no wallet, but if the call
+/// offers a verification it is checked, and the secret may then be given write later.
+fn hand_over(context: &Context<'_>, tx: &mut Tx<'_>, key: &mut ApiKey) -> Outcome<Grants> {
+    let offered = matches!(context.claim.value(), Ok(Some(_))) && tx.wallet(&key.user_id)?.is_claimed();
+    key.may_sign = key.can_write() || offered;
+    tx.put(key)?;
+    Ok(Grants::signing_if(key.may_sign))
+}
+
+/// A secret that took no wallet may be in the hands of whoever has copied the session.
+fn check_may_gain_write(context: &Context<'_>, tx: &mut Tx<'_>, key: &ApiKey) -> Outcome<()> {
+    let problem = if key.retiring.as_ref().is_some_and(|old| context.now < old.until) {
+        "cannot gain write while the key has two secrets; rotate it with wallet verification and without overlap first"
+    } else if !key.may_sign && tx.wallet(&key.user_id)?.is_claimed() {
+        "cannot gain write, since the key's secret was issued without wallet verification; rotate it with one first"
+    } else {
+        return Ok(());
+    };
+    Err(Refusal::invalid("permissions", problem).into())
 }
 
 fn apply(context: &Context<'_>, key: &mut ApiKey, creator: &Member, settings: &Settings) -> Result<(), Refusal> {

@@ -181,6 +181,7 @@ impl Audited for ApiKey {
         json!({
             "name": self.name,
             "enabled": self.enabled,
+            "locked": self.locked.then_some(true),
             "permissions": self.permissions,
             "expires_at": self.expires_at,
             "rate_limit": self.rate_limit,

@@ -1,22 +1,38 @@
 //! Limits on guessing: by address, and by account.
 //!
-//! An account's failures are counted apart for each browser that has signed in to it before and
-//! for everyone else, so that strangers cannot lock its owner out.
+//! An account's failures are counted apart for each session, for each browser that has signed in to
+//! it before, and for everyone else, so that neither strangers nor a thief can lock its owner out.
 
 use std::time::Duration;
 
 use super::Context;
 use crate::credential::keyring::Use;
 use crate::credential::{random, sha256};
-use crate::model::{Code, DAY, Digest, Email, Guesses, Outcome, Refusal, Time, UnknownName, User};
+use crate::model::{Code, DAY, Digest, Email, Guesses, Outcome, Refusal, Session, SessionId, Time, UnknownName, User};
 use crate::policy::lockout;
 use crate::store::Tx;
 use crate::store::records::pair;
 
 const ADDRESS_WINDOW: Duration = Duration::from_secs(300);
-/// After this many failures in a day, an account's known clients count as strangers. A passkey
-/// makes new sessions and known browsers at will, each of which would bring five more guesses.
-const KNOWN_FAILURES: u32 = 30;
+/// After this many failures in a day, the clients of one pool lose their own counts. A passkey makes
+/// new sessions and known browsers at will, each of which would bring five more guesses.
+const POOL_FAILURES: u32 = 30;
+/// One client loses its own count after this many, so that it cannot use up its pool alone.
+const CLIENT_FAILURES: u32 = 10;
+/// Starts the id of a browser that has shown a passkey but never the password. A stolen session can
+/// add a passkey, so such browsers are pooled with the sessions.
+const BY_PASSKEY: &str = "p-";
+
+/// Where a guess is counted.
+enum Count {
+    /// With this client's others, and toward a pool's daily total.
+    Own {
+        pool: String,
+    },
+    /// With those of sessions that have lost their own count, in browsers that knew the password.
+    Reserve,
+    Strangers,
+}
 
 impl Context<'_> {
     /// Counts one attempt against the client's address.
@@ -43,24 +59,23 @@ impl Context<'_> {
         Ok(result)
     }
 
-    /// Runs `check` on a guess at `secret`, by a client that is a known `device` or a stranger.
+    /// Runs `check` on a guess at `secret`, made in a `session` or while signing in.
     /// The guess is counted on disk first and forgiven after, so parallel guesses gain nothing.
     pub(super) fn guess<T>(
         &self,
         user: &User,
         secret: &str,
-        device: Option<&str>,
+        session: Option<&SessionId>,
         check: impl FnOnce() -> Outcome<T>,
     ) -> Outcome<T> {
         self.note_user(user);
-        let all_known = format!("{secret} all known");
-        let device = match device {
-            Some(_) if self.known_failures(&mut self.store().view(), user, &all_known)?.failures >= KNOWN_FAILURES => {
-                None
-            }
-            device => device,
+        let own = session.map(SessionId::as_str).or(self.known_device(user)).map(|id| format!("{secret} {id}"));
+        let count = self.count_for(user, secret, own.as_deref(), session.is_some())?;
+        let scope = match (&count, &own) {
+            (Count::Own { .. }, Some(own)) => own.clone(),
+            (Count::Reserve, _) => format!("{secret} reserve"),
+            _ => format!("{secret} strangers"),
         };
-        let scope = format!("{secret} {}", device.unwrap_or("strangers"));
         let id = pair(&user.id, &scope);
         let counted = || {
             let _turn = self.accounts.services.turns.take(id.clone())?;
@@ -74,17 +89,19 @@ impl Context<'_> {
             if result.is_err() && failures.is_multiple_of(lockout::ROUND) {
                 self.accounts.services.metrics.lockouts.with_label_values(&["account"]).inc();
             }
-            if result.is_err() && device.is_some() {
+            if let (Err(_), Count::Own { pool }) = (&result, &count) {
                 self.store().change(|tx| {
-                    let total = self.known_failures(tx, user, &all_known)?;
+                    let total = self.pool_failures(tx, user, pool)?;
                     tx.put(&Guesses { failures: total.failures + 1, ..total })
                 })?;
             }
             let result = result?;
-            self.store().change(|tx| tx.delete::<Guesses>(&id))?;
+            self.store().change(|tx| {
+                own.iter().chain([&scope]).try_for_each(|scope| tx.delete::<Guesses>(pair(&user.id, scope)).map(drop))
+            })?;
             Ok(result)
         };
-        if device.is_some() { counted() } else { self.from_address(counted) }
+        if matches!(count, Count::Strangers) { self.from_address(counted) } else { counted() }
     }
 
     /// The same steps, answers and time for a name without an account. Its count is stored too, or
@@ -111,13 +128,37 @@ impl Context<'_> {
         (self.device_proof(user, device) == Digest(proof.to_owned())).then_some(device)
     }
 
-    pub fn known_device_cookie(&self, user: &User) -> String {
-        let device = self.known_device(user).map_or_else(|| random::alphanumeric(16), str::to_owned);
+    /// The cookie for a browser whose `session` has just been authenticated.
+    pub fn known_device_cookie(&self, user: &User, session: &Session) -> String {
+        let device = match (self.known_device(user), &session.passkey) {
+            (Some(device), Some(_)) => device.to_owned(),
+            (Some(device), None) if !device.starts_with(BY_PASSKEY) => device.to_owned(),
+            (_, Some(_)) => format!("{BY_PASSKEY}{}", random::alphanumeric(16)),
+            (_, None) => random::alphanumeric(16),
+        };
         format!("{device}.{}", self.device_proof(user, &device).0)
     }
 
-    /// The failures of all known clients together. Its `last_at` is when the count began.
-    fn known_failures(&self, tx: &mut Tx<'_>, user: &User, scope: &str) -> anyhow::Result<Guesses> {
+    fn count_for(&self, user: &User, secret: &str, own: Option<&str>, in_session: bool) -> anyhow::Result<Count> {
+        let Some(own) = own else { return Ok(Count::Strangers) };
+        let knew_password = self.known_device(user).is_some_and(|device| !device.starts_with(BY_PASSKEY));
+        let pool = format!("{secret} all {}", if knew_password && !in_session { "known" } else { "sessions" });
+        let mut tx = self.store().view();
+        // Its last lock is served first.
+        let is_used_up = tx.get::<Guesses>(pair(&user.id, own))?.is_some_and(|own| {
+            self.one_more((own.failures, own.last_at)).is_ok_and(|failures| failures > CLIENT_FAILURES)
+        });
+        Ok(if !is_used_up && self.pool_failures(&mut tx, user, &pool)?.failures < POOL_FAILURES {
+            Count::Own { pool }
+        } else if knew_password && in_session {
+            Count::Reserve
+        } else {
+            Count::Strangers
+        })
+    }
+
+    /// The failures of a pool's clients together. Its `last_at` is when the count began.
+    fn pool_failures(&self, tx: &mut Tx<'_>, user: &User, scope: &str) -> anyhow::Result<Guesses> {
         let stored = tx.get::<Guesses>(pair(&user.id, scope))?.filter(|total| self.now.within(DAY, total.last_at));
         Ok(stored.unwrap_or_else(|| Guesses {
             user_id: user.id.clone(),

@@ -1,7 +1,7 @@
 //! Invitations. One is accepted by proof of its link, or of its address.
 
 use super::mail::Letter;
-use super::{Actor, Context, Grants, memberships};
+use super::{Actor, Context, Grants, memberships, quotas};
 use crate::credential::keyring::Use;
 use crate::credential::random;
 use crate::model::{
@@ -28,23 +28,25 @@ pub struct Invitee<'a> {
 }
 
 pub fn invite(context: &Context<'_>, actor: &Actor, named: Option<&OrgId>, invitee: &Invitee<'_>) -> Outcome<Shown> {
+    let turn = quotas::turn(context, actor)?;
     let (shown, organization) = context.confirmed(actor, |tx, actor| {
         let (organization, inviter) = memberships::joined(tx, &actor, named)?;
         memberships::check_may_grant(context, &inviter, invitee.role)?;
         // Resending cancels the earlier invitation, which not every inviter may do.
-        let outranks = |earlier: &Invitation| {
-            earlier.organization_id == organization.id
-                && earlier.is_open(context.now)
-                && !context.config.roles.may_grant(&inviter, &earlier.role)
-        };
-        if tx.list(INVITATIONS_TO_EMAIL, invitee.email)?.iter().any(outranks) {
+        let mut earlier = tx.list(INVITATIONS_TO_EMAIL, invitee.email)?;
+        earlier.retain(|earlier| earlier.organization_id == organization.id && earlier.is_open(context.now));
+        if earlier.iter().any(|earlier| !context.config.roles.may_grant(&inviter, &earlier.role)) {
             return Err(Code::AlreadyInvited
                 .because("That person is invited to a role above your own. Ask an owner.")
                 .into());
         }
+        if !earlier.iter().any(|earlier| earlier.inviter_id.as_ref() == Some(&inviter.user_id)) {
+            quotas::check_invitations(context, tx, &inviter.user_id)?;
+        }
         let shown = issue(context, tx, &organization.id, Some(&inviter.user_id), invitee)?;
         Ok(((shown, organization), Grants::signing_if(context.config.roles.leads_to_signing(invitee.role))))
     })?;
+    drop(turn);
     post(context, &shown, &organization, &actor.user.name);
     Ok(shown)
 }
@@ -94,6 +96,7 @@ pub fn draft(
         status: InvitationStatus::Pending,
         inviter_id: None,
         opened_by: None,
+        shown_to: Vec::new(),
         created_at: context.now,
         expires_at: context.now + 48 * HOUR,
     })
@@ -111,6 +114,7 @@ pub fn post(context: &Context<'_>, shown: &Shown, organization: &Organization, i
 pub fn accept(context: &Context<'_>, actor: &Actor, link: &Secret) -> Outcome<(Shown, Member)> {
     context.change(actor, |tx, mut actor| {
         let invitation = addressed_to(context, tx, link, &actor.user.email)?;
+        quotas::check_organizations(context, tx, &actor.user.id)?;
         let member = memberships::add(context, tx, &invitation.organization_id, &actor.user.id, &invitation.role)?;
         memberships::enter(tx, &mut actor, Some(&member.organization_id))?;
         Ok((close(context, tx, invitation, InvitationStatus::Accepted, link)?, member))
@@ -137,6 +141,7 @@ pub fn cancel(context: &Context<'_>, actor: &Actor, id: &Secret) -> Outcome<Show
                 .because("Only those who could grant an invitation's role can cancel it.")
                 .into());
         }
+        tx.insist();
         close(context, tx, invitation, InvitationStatus::Canceled, id)
     })
 }
@@ -171,6 +176,29 @@ pub fn for_user(context: &Context<'_>, user: &User) -> anyhow::Result<Vec<Shown>
 /// The invitations whose role `viewer` could grant. Where granting it would take their wallet, the
 /// link is withheld: with it, a stolen session could sign up as the invitee and sign.
 pub fn for_manager(context: &Context<'_>, tx: &mut Tx<'_>, viewer: &Member) -> anyhow::Result<Vec<Shown>> {
+    let is_news = |shown: &Shown| {
+        shown.link.is_some() && shown.invitation.is_open(context.now) && !shown.invitation.is_known_to(&viewer.user_id)
+    };
+    let shown = visible_to(context, tx, viewer)?;
+    if !shown.iter().any(is_news) {
+        return Ok(shown);
+    }
+    // A link ends with the rights of everyone who has seen it, so that is noted before it is shown.
+    context.store().change(|tx| {
+        let active = tx.get::<User>(&viewer.user_id)?.is_some_and(|user| user.check_active(context.now).is_ok());
+        let Some(viewer) = tx.member(&viewer.organization_id, &viewer.user_id)?.filter(|_| active) else {
+            return Ok(Vec::new());
+        };
+        let mut shown = visible_to(context, tx, &viewer)?;
+        for Shown { invitation, .. } in shown.iter_mut().filter(|shown| is_news(shown)) {
+            invitation.shown_to.push(viewer.user_id.clone());
+            tx.put(invitation)?;
+        }
+        Ok(shown)
+    })
+}
+
+fn visible_to(context: &Context<'_>, tx: &mut Tx<'_>, viewer: &Member) -> anyhow::Result<Vec<Shown>> {
     let (roles, guarded) = (&context.config.roles, tx.wallet(&viewer.user_id)?.is_claimed());
     let mut invitations = tx.list(INVITATIONS_OF_ORGANIZATION, &viewer.organization_id)?;
     invitations.retain(|invitation| roles.may_grant(viewer, &invitation.role));
@@ -182,18 +210,30 @@ pub fn for_manager(context: &Context<'_>, tx: &mut Tx<'_>, viewer: &Member) -> a
     invitations.into_iter().map(show).collect()
 }
 
-/// Ends the invitations that `inviter` could no longer make, so that none returns with their role.
-pub(super) fn withdraw_lapsed(context: &Context<'_>, tx: &mut Tx<'_>, inviter: &UserId) -> anyhow::Result<()> {
-    for member in tx.list(MEMBERSHIPS_OF_USER, inviter)? {
-        for mut invitation in tx.list(INVITATIONS_OF_ORGANIZATION, &member.organization_id)? {
-            let is_theirs = invitation.inviter_id.as_ref() == Some(inviter) && invitation.is_open(context.now);
-            if is_theirs && !stands(context, tx, &invitation)? {
-                invitation.status = InvitationStatus::Canceled;
-                tx.put(&invitation)?;
-            }
-        }
+/// Ends the invitations whose link `manager` knows but whose role they can no longer grant, so that
+/// none lets them back in, or returns with their role.
+pub(super) fn withdraw_lapsed(context: &Context<'_>, tx: &mut Tx<'_>, manager: &UserId) -> anyhow::Result<usize> {
+    withdraw(context, tx, manager, |member, role| !context.config.roles.may_grant(member, role))
+}
+
+/// Ends every invitation whose link `manager` knows.
+pub(super) fn withdraw_all(context: &Context<'_>, tx: &mut Tx<'_>, manager: &UserId) -> anyhow::Result<usize> {
+    withdraw(context, tx, manager, |_, _| true)
+}
+
+fn withdraw(
+    context: &Context<'_>,
+    tx: &mut Tx<'_>,
+    manager: &UserId,
+    chosen: impl Fn(&Member, &str) -> bool,
+) -> anyhow::Result<usize> {
+    let mut withdrawn = 0;
+    for member in tx.list(MEMBERSHIPS_OF_USER, manager)? {
+        let mut known = tx.list(INVITATIONS_OF_ORGANIZATION, &member.organization_id)?;
+        known.retain(|sent| sent.is_known_to(manager) && sent.is_open(context.now) && chosen(&member, &sent.role));
+        withdrawn += memberships::cancel_all(tx, known)?;
     }
-    Ok(())
+    Ok(withdrawn)
 }
 
 impl Shown {

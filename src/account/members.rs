@@ -1,12 +1,12 @@
 //! Changing a member's role, and removing a member with all that they made.
 
 pub use super::memberships::{acting, active, add, list};
-use super::memberships::{check_manages, check_may_grant};
+use super::memberships::{cancel_all, check_manages, check_may_grant, close_invitations};
 use super::{Actor, Context, Grants, api_keys, invitations};
 use crate::model::{Code, Email, Member, OrgId, Outcome, User};
 use crate::store::Tx;
 use crate::store::records::{
-    INVITATIONS_OF_ORGANIZATION, KEYS_OF_USER, MEMBERS_OF_ORGANIZATION, Record, SESSIONS_OF_USER,
+    INVITATIONS_OF_ORGANIZATION, MEMBERS_OF_ORGANIZATION, Record, SESSIONS_OF_USER, USER_BY_EMAIL,
 };
 
 pub fn update_role(
@@ -51,10 +51,12 @@ pub fn set_role(context: &Context<'_>, tx: &mut Tx<'_>, member: &mut Member, rol
     if role != Member::OWNER {
         check_not_last_owner(tx, member)?;
     }
+    tx.insist();
     role.clone_into(&mut member.role);
     context.note("role", role);
     tx.put(member)?;
-    Ok(invitations::withdraw_lapsed(context, tx, &member.user_id)?)
+    invitations::withdraw_lapsed(context, tx, &member.user_id)?;
+    Ok(())
 }
 
 /// Removes a member from an organization that goes on.
@@ -63,12 +65,11 @@ pub fn dismiss(tx: &mut Tx<'_>, member: &Member) -> Outcome<()> {
     Ok(erase(tx, member)?)
 }
 
-/// Their keys and invitations go too, so that rejoining brings none of them back.
+/// Their keys go too, so that rejoining brings none back, and every invitation whose link they know.
 pub(super) fn erase(tx: &mut Tx<'_>, member: &Member) -> anyhow::Result<()> {
     let (organization, user) = (&member.organization_id, &member.user_id);
-    for key in tx.list(KEYS_OF_USER, user)?.iter().filter(|key| key.organization_id == *organization) {
-        api_keys::erase(tx, &key.id)?;
-    }
+    tx.insist();
+    api_keys::erase_where(tx, user, |key| key.organization_id == *organization)?;
     for mut session in tx.list(SESSIONS_OF_USER, user)? {
         if session.organization.take_if(|active| active == organization).is_some() {
             tx.put(&session)?;
@@ -77,6 +78,9 @@ pub(super) fn erase(tx: &mut Tx<'_>, member: &Member) -> anyhow::Result<()> {
     tx.delete_where(INVITATIONS_OF_ORGANIZATION, organization, |invitation| {
         invitation.inviter_id.as_ref() == Some(user)
     })?;
+    let others = tx.list(INVITATIONS_OF_ORGANIZATION, organization)?;
+    cancel_all(tx, others.into_iter().filter(|invitation| invitation.is_known_to(user)))?;
+    close_invitations(tx, member)?;
     tx.delete::<Member>(member.id()).map(drop)
 }
 
@@ -91,10 +95,18 @@ fn managed(
     let manager = acting(tx, actor, named)?;
     context.note_organization(&manager.organization_id);
     check_manages(&manager)?;
-    let email = Email::parse(id_or_email).ok();
-    let is_meant =
-        |(member, user): &(Member, User)| member.id.as_str() == id_or_email || email.as_ref() == Some(&user.email);
-    let (member, user) = list(tx, &manager.organization_id)?.into_iter().find(is_meant).ok_or(Code::MemberNotFound)?;
+    let member = match Email::parse(id_or_email) {
+        Ok(email) => {
+            let user = tx.find(USER_BY_EMAIL, email)?;
+            user.map(|user| tx.member(&manager.organization_id, &user.id)).transpose()?.flatten()
+        }
+        Err(_) => {
+            let members = tx.list(MEMBERS_OF_ORGANIZATION, &manager.organization_id)?;
+            members.into_iter().find(|member| member.id.as_str() == id_or_email)
+        }
+    };
+    let member = member.ok_or(Code::MemberNotFound)?;
+    let user = tx.get(&member.user_id)?.ok_or(Code::MemberNotFound)?;
     context.note("subject", &member.user_id);
     if !context.config.roles.may_grant(&manager, &member.role) {
         return Err(Code::Forbidden.because("That member's role is above your own. Ask an owner.").into());

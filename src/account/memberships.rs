@@ -2,9 +2,9 @@
 
 use super::{Actor, Context};
 use crate::credential::random;
-use crate::model::{Code, Member, OrgId, Organization, Outcome, Refusal, User, UserId};
+use crate::model::{Code, Invitation, InvitationStatus, Member, OrgId, Organization, Outcome, Refusal, User, UserId};
 use crate::store::Tx;
-use crate::store::records::MEMBERS_OF_ORGANIZATION;
+use crate::store::records::{INVITATIONS_TO_EMAIL, MEMBERS_OF_ORGANIZATION};
 
 /// The actor's membership in the named organization, or else in the active one.
 pub fn acting(tx: &mut Tx<'_>, actor: &Actor, named: Option<&OrgId>) -> Outcome<Member> {
@@ -41,8 +41,24 @@ pub fn add(context: &Context<'_>, tx: &mut Tx<'_>, organization: &OrgId, user: &
         created_at: context.now,
     };
     tx.put(&member)?;
+    close_invitations(tx, &member)?;
     context.note("role", role);
     Ok(member)
+}
+
+/// Joining and leaving both do this, so that no older link brings anyone back, or in a higher role.
+pub(super) fn close_invitations(tx: &mut Tx<'_>, member: &Member) -> anyhow::Result<()> {
+    let Some(user) = tx.get::<User>(&member.user_id)? else { return Ok(()) };
+    let invitations = tx.list(INVITATIONS_TO_EMAIL, &user.email)?;
+    cancel_all(tx, invitations.into_iter().filter(|sent| sent.organization_id == member.organization_id)).map(drop)
+}
+
+/// Cancels those that are pending, and says how many.
+pub(super) fn cancel_all(tx: &mut Tx<'_>, invitations: impl IntoIterator<Item = Invitation>) -> anyhow::Result<usize> {
+    let mut pending = invitations.into_iter().filter(|invitation| invitation.status == InvitationStatus::Pending);
+    pending.try_fold(0, |count, invitation| {
+        tx.put(&Invitation { status: InvitationStatus::Canceled, ..invitation }).map(|()| count + 1)
+    })
 }
 
 /// The named organization, or else the active one, if the actor is a member.

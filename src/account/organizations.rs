@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::memberships::enter;
 pub use super::memberships::joined;
-use super::{Actor, Context, fields, members};
+use super::{Actor, Context, fields, members, quotas};
 use crate::credential::random;
 use crate::model::{Code, Deployment, Member, OrgId, Organization, Outcome, Refusal, Time, User};
 use crate::store::Tx;
@@ -27,6 +27,7 @@ pub fn create(
     details: &Details,
     activate: bool,
 ) -> Outcome<(Organization, Member)> {
+    let _turn = quotas::turn(context, actor)?;
     context.change(actor, |tx, mut actor| {
         if !context.config.accounts.lets_create_organization(actor.user.is_admin()) {
             return Err(Code::Forbidden
@@ -37,6 +38,7 @@ pub fn create(
         if context.config.two_factor.required && actor.user.totp().is_none() && tx.get::<Deployment>(ONLY)?.is_some() {
             return Err(Code::TwoFactorSetupRequired.into());
         }
+        quotas::check_organizations(context, tx, &actor.user.id)?;
         let (organization, owner) = found(context, tx, &actor.user, details)?;
         if activate {
             enter(tx, &mut actor, Some(&organization.id))?;
@@ -102,10 +104,10 @@ pub fn delete(context: &Context<'_>, actor: &Actor, id: &OrgId) -> Outcome<Organ
 }
 
 pub fn erase(tx: &mut Tx<'_>, id: &OrgId) -> anyhow::Result<()> {
+    tx.delete_where(INVITATIONS_OF_ORGANIZATION, id, |_| true)?;
     for member in tx.list(MEMBERS_OF_ORGANIZATION, id)? {
         members::erase(tx, &member)?;
     }
-    tx.delete_where(INVITATIONS_OF_ORGANIZATION, id, |_| true)?;
     tx.delete::<Organization>(id).map(drop)
 }
 

@@ -8,25 +8,23 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::sessions::{self, Issued};
-use super::{Actor, Context, fields, tickets};
+use super::{Actor, Context, fields, quotas, tickets};
 use crate::credential::keyring::Use;
 use crate::credential::passkey::{self, Assertion, Attestation, Ceremony, RelyingParty};
 use crate::credential::random;
-use crate::model::{Code, Outcome, Passkey, PasskeyId, Purpose, Refusal, Sealed, Secret, Ticket, Time, User};
+use crate::model::{Code, Outcome, Passkey, PasskeyId, Purpose, Refusal, Sealed, Secret, Ticket, Time, User, UserId};
 use crate::store::Tx;
-use crate::store::records::{PASSKEY_BY_CREDENTIAL, PASSKEYS_OF_USER};
+use crate::store::records::{PASSKEY_BY_CREDENTIAL, PASSKEYS_OF_USER, TICKETS_OF_USER};
 
 pub const CEREMONY_LIFETIME: Duration = Duration::from_secs(300);
-const MOST_PASSKEYS: usize = 50;
+pub const REMOVAL_NOTICE: &str = "An administrator removed a passkey";
 
 /// The options for the browser, and the state for the cookie.
 pub type Challenge = (Value, Sealed);
 
 pub fn start_registration(context: &Context<'_>, actor: &Actor) -> Outcome<Challenge> {
     let held = list(context, actor)?;
-    if held.len() >= MOST_PASSKEYS {
-        return Err(Code::RegistrationFailed.because("This account has 50 passkeys. Delete one first.").into());
-    }
+    check_room(context, held.len())?;
     let (options, state) = relying_party(context)?.start_registration(&actor.user, &held)?;
     Ok((options, seal(context, &Ceremony::Registration { session: actor.session.id.clone(), state })?))
 }
@@ -45,7 +43,9 @@ pub fn register(
     };
     let passkey =
         Passkey { name, ..relying_party(context)?.finish_registration(response, &state, &actor.user, context.now)? };
+    let _turn = quotas::turn(context, actor)?;
     context.change(actor, |tx, actor| {
+        check_room(context, tx.count(PASSKEYS_OF_USER, &actor.user.id)?)?;
         spend(context, tx, &actor.user, &nonce)?;
         if tx.find(PASSKEY_BY_CREDENTIAL, &passkey.credential_id)?.is_some() || passkey.credential_id.len() > 1400 {
             return Err(Code::RegistrationFailed
@@ -67,8 +67,9 @@ pub fn start_authentication(context: &Context<'_>) -> Outcome<Challenge> {
 /// The authenticator has verified its user, so no TOTP code follows.
 pub fn sign_in(context: &Context<'_>, cookie: Option<&str>, response: &Assertion) -> Outcome<Issued> {
     context.commit(|tx| {
-        let user = authenticate(context, tx, cookie, response)?;
-        sessions::open(context, tx, user, true)
+        let (user, passkey) = authenticate(context, tx, cookie, response)?;
+        let issued = sessions::open(context, tx, user, true)?;
+        bind(tx, issued, passkey)
     })
 }
 
@@ -79,15 +80,22 @@ pub fn reauthenticate(
     response: &Assertion,
 ) -> Outcome<Issued> {
     context.change(actor, |tx, actor| {
-        if authenticate(context, tx, cookie, response)?.id != actor.user.id {
+        let (user, passkey) = authenticate(context, tx, cookie, response)?;
+        if user.id != actor.user.id {
+            context.note_user(&actor.user);
             return Err(Code::PasskeyNotFound.because("This passkey belongs to another account.").into());
         }
-        Ok(sessions::strengthen(context, tx, actor)?)
+        let issued = sessions::strengthen(context, tx, actor)?;
+        bind(tx, issued, passkey)
     })
 }
 
 pub fn list(context: &Context<'_>, actor: &Actor) -> anyhow::Result<Vec<Passkey>> {
-    let mut passkeys = context.store().view().list(PASSKEYS_OF_USER, &actor.user.id)?;
+    of_user(&mut context.store().view(), &actor.user.id)
+}
+
+pub fn of_user(tx: &mut Tx<'_>, user: &UserId) -> anyhow::Result<Vec<Passkey>> {
+    let mut passkeys = tx.list(PASSKEYS_OF_USER, user)?;
     passkeys.sort_by_key(|passkey| passkey.created_at);
     Ok(passkeys)
 }
@@ -101,12 +109,48 @@ pub fn rename(context: &Context<'_>, actor: &Actor, id: &PasskeyId, name: &str) 
     })
 }
 
+/// The other sessions that it has signed in end with it.
 pub fn delete(context: &Context<'_>, actor: &Actor, id: &PasskeyId) -> Outcome<()> {
     context.change(actor, |tx, actor| {
         owned(context, tx, &actor, id)?;
         tx.delete::<Passkey>(id)?;
+        sessions::end_where(tx, &actor.user.id, |other| {
+            other.passkey.as_ref() == Some(id) && other.id != actor.session.id
+        })?;
         Ok(())
     })
+}
+
+/// An administrator's removal. Whoever added the passkey had a session, so all of those end too.
+pub fn remove(tx: &mut Tx<'_>, passkey: &Passkey) -> anyhow::Result<()> {
+    sessions::end_all(tx, &passkey.user_id)?;
+    tx.delete::<Passkey>(&passkey.id).map(drop)
+}
+
+/// Likewise, and says how many there were.
+pub fn remove_all(tx: &mut Tx<'_>, user: &UserId) -> anyhow::Result<usize> {
+    sessions::end_all(tx, user)?;
+    tx.delete_where(PASSKEYS_OF_USER, user, |_| true)
+}
+
+/// The notice of a change that also removed this many passkeys.
+pub fn notice(change: &str, removed: usize) -> String {
+    if removed == 0 { change.to_owned() } else { format!("{change} and removed the passkeys") }
+}
+
+fn check_room(context: &Context<'_>, held: usize) -> Result<(), Refusal> {
+    let most = context.config.accounts.most.passkeys;
+    if held < most {
+        return Ok(());
+    }
+    let message = format!("This account is at the limit of {most} passkeys. Delete one first.");
+    Err(Code::RegistrationFailed.because(message).with("limit", most).with("setting", "accounts.max_passkeys"))
+}
+
+fn bind(tx: &mut Tx<'_>, mut issued: Issued, passkey: PasskeyId) -> Outcome<Issued> {
+    issued.session.passkey = Some(passkey);
+    tx.put(&issued.session)?;
+    Ok(issued)
 }
 
 fn owned(context: &Context<'_>, tx: &mut Tx<'_>, actor: &Actor, id: &PasskeyId) -> Outcome<Passkey> {
@@ -116,7 +160,12 @@ fn owned(context: &Context<'_>, tx: &mut Tx<'_>, actor: &Actor, id: &PasskeyId) 
     Ok(passkey)
 }
 
-fn authenticate(context: &Context<'_>, tx: &mut Tx<'_>, cookie: Option<&str>, response: &Assertion) -> Outcome<User> {
+fn authenticate(
+    context: &Context<'_>,
+    tx: &mut Tx<'_>,
+    cookie: Option<&str>,
+    response: &Assertion,
+) -> Outcome<(User, PasskeyId)> {
     let (nonce, Ceremony::Authentication { state }) = open(context, cookie)? else {
         return Err(Code::ChallengeNotFound.into());
     };
@@ -129,13 +178,23 @@ fn authenticate(context: &Context<'_>, tx: &mut Tx<'_>, cookie: Option<&str>, re
     spend(context, tx, &user, &nonce)?;
     relying_party(context)?.finish_authentication(response, state, &mut passkey)?;
     tx.put(&passkey)?;
-    Ok(user)
+    Ok((user, passkey.id))
 }
 
 /// A synced passkey's counter stays 0, so this is all that stops a replay.
 fn spend(context: &Context<'_>, tx: &mut Tx<'_>, user: &User, nonce: &Secret) -> Outcome<()> {
     if tx.get::<Ticket>(context.keys().lookup(Use::Ticket, nonce.expose()))?.is_some() {
         return Err(Code::ChallengeNotFound.into());
+    }
+    // None can give way to a newer one, or its challenge could be answered again.
+    let most = context.config.accounts.most.sign_ins;
+    if tx.count(TICKETS_OF_USER, &user.id)? >= most {
+        tx.delete_where(TICKETS_OF_USER, &user.id, |held| context.now >= held.expires_at)?;
+        let mut spent = tx.list(TICKETS_OF_USER, &user.id)?;
+        spent.retain(|held| held.purpose == Purpose::SpentChallenge);
+        if let Some(first) = spent.iter().map(|held| held.expires_at).min().filter(|_| spent.len() >= most) {
+            return Err(Code::TooManyRequests.retry_after(first.since(context.now)).into());
+        }
     }
     Ok(tickets::record(context, tx, user, nonce, Purpose::SpentChallenge, 2 * CEREMONY_LIFETIME)?)
 }

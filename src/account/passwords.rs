@@ -3,12 +3,12 @@
 use super::hashing::Place;
 use super::mail::Letter;
 use super::sessions::{self, Issued};
-use super::{Actor, Context, tickets};
+use super::{Actor, Context, proof, tickets};
 use crate::credential::keyring::Use;
 use crate::credential::password::{self, Verdict};
 use crate::model::{Code, Email, HOUR, Outcome, Purpose, Sealed, Secret, User};
 use crate::store::Tx;
-use crate::store::records::{DEVICES_OF_USER, GUESSES_AT_USER, PASSKEYS_OF_USER, USER_BY_EMAIL};
+use crate::store::records::{DEVICES_OF_USER, GUESSES_AT_USER, USER_BY_EMAIL};
 
 /// Proof that the actor has just typed their password.
 pub struct Confirmed(());
@@ -24,10 +24,10 @@ pub fn prepare(context: &Context<'_>, user: &User, new: &Secret, known: bool) ->
     Ok(seal(context, &place, user, new)?)
 }
 
-/// Guesses count against the session, and toward the daily total of the account's known clients.
+/// Guesses count against the session, and toward the daily total of the account's sessions.
 pub fn confirm(context: &Context<'_>, actor: &Actor, password: &Secret) -> Outcome<Confirmed> {
     let place = context.accounts.hashing.queue(&actor.user.email, true)?;
-    context.guess(&actor.user, "password", Some(actor.session.id.as_str()), || {
+    context.guess(&actor.user, "password", Some(&actor.session.id), || {
         match verify(context, &place, Some(&actor.user), password)? {
             Verdict::Wrong => Err(Code::InvalidPassword.into()),
             Verdict::Right | Verdict::RightButOutdated => Ok(Confirmed(())),
@@ -67,7 +67,7 @@ pub fn request_reset(context: &Context<'_>, email: &Email, return_to: Option<&st
         tx.write_decoy();
         let user = tx
             .find(USER_BY_EMAIL, email)?
-            .filter(|user| context.config.mail.is_some() && user.check_active(context.now).is_ok());
+            .filter(|user| context.config.mail.is_some() && !user.recovering && user.check_active(context.now).is_ok());
         match user {
             Some(user) if !tickets::is_too_soon(context, tx, &user, &Purpose::PasswordReset)? => {
                 Ok(Some((reset_token(context, tx, &user)?, user)))
@@ -105,21 +105,20 @@ pub fn reset_holder(context: &Context<'_>, tx: &mut Tx<'_>, token: &Secret) -> O
     Ok(found.ok_or(Code::InvalidToken)?.1)
 }
 
-/// Signs nobody in, and leaves the second factor and the wallet as they are.
+/// Signs nobody in, and leaves all factors as they are, unless this is the address's first proof.
 pub fn reset(context: &Context<'_>, token: &Secret, new: &Secret) -> Outcome<()> {
     let user = context.from_address(|| reset_holder(context, &mut context.store().view(), token))?;
     context.note_user(&user);
     let sealed = prepare(context, &user, new, true)?;
-    let passkeys = context.commit(|tx| -> Outcome<usize> {
+    let changed_hands = context.commit(|tx| -> Outcome<bool> {
         let mut user = reset_holder(context, tx, token)?;
+        let changed_hands = proof::accept(context, tx, &mut user)?;
         overwrite(context, tx, &mut user, &sealed)?;
-        // Until the address is verified, whoever made the account may not be the one who gets its
-        // mail. Their passkey would keep them in, and with them the wallet that they claimed.
-        Ok(tx.delete_where(PASSKEYS_OF_USER, &user.id, |_| !user.email_verified)?)
+        Ok(changed_hands)
     })?;
-    context.note("passkeys", passkeys);
-    let notice = if passkeys == 0 { "Your password was reset" } else { "Your password was reset and passkeys removed" };
-    context.notify(&user, notice);
+    context.note("changed_hands", changed_hands);
+    let also = if changed_hands { " and earlier passkeys, API keys and wallet factors were disabled" } else { "" };
+    context.notify(&user, &format!("Your password was reset{also}"));
     Ok(())
 }
 
@@ -153,7 +152,8 @@ pub(super) fn seal(context: &Context<'_>, place: &Place<'_>, user: &User, passwo
 }
 
 fn replace(context: &Context<'_>, tx: &mut Tx<'_>, user: &mut User, sealed: &Sealed) -> anyhow::Result<()> {
-    user.password = Some(sealed.clone());
+    tx.insist();
+    (user.password, user.recovering) = (Some(sealed.clone()), false);
     user.credential_epoch += 1;
     user.updated_at = context.now;
     tx.put(user)

@@ -1,6 +1,6 @@
 //! Opening, strengthening and ending sessions.
 
-use super::{Actor, Context};
+use super::{Actor, Context, quotas};
 use crate::credential::keyring::Use;
 use crate::credential::random;
 use crate::model::{Outcome, Secret, Session, SessionId, User, UserId};
@@ -28,6 +28,7 @@ pub fn draft(context: &Context<'_>, tx: &mut Tx<'_>, user: User, remember: bool)
         user_id: user.id.clone(),
         organization: usual.map(|member| member.organization_id),
         remember,
+        passkey: None,
         ip_address: context.client.address.to_string(),
         user_agent: context.client.user_agent.to_owned(),
         created_at: now,
@@ -42,6 +43,9 @@ pub fn draft(context: &Context<'_>, tx: &mut Tx<'_>, user: User, remember: bool)
 pub fn open(context: &Context<'_>, tx: &mut Tx<'_>, user: User, remember: bool) -> Outcome<Issued> {
     context.note_user(&user);
     user.check_active(context.now)?;
+    let (rules, most) = (&context.config.session, context.config.accounts.most.sessions);
+    let rank = |session: &Session| Some((rules.is_live(session, context.now), session.renewed_at));
+    quotas::make_room(tx, || SESSIONS_OF_USER, &user.id, most, rank)?;
     let issued = draft(context, tx, user, remember)?;
     tx.put(&issued.session)?;
     context.event.borrow_mut().organization.clone_from(&issued.session.organization);
@@ -56,7 +60,7 @@ pub fn strengthen(
 ) -> anyhow::Result<Issued> {
     let secret = random::secret();
     session.secret = context.keys().lookup(Use::Session, secret.expose());
-    session.authenticated_at = context.now;
+    (session.authenticated_at, session.passkey) = (context.now, None);
     tx.put(&session)?;
     Ok(Issued { user, session, secret })
 }
@@ -70,9 +74,7 @@ pub fn list(context: &Context<'_>, user: &UserId) -> anyhow::Result<Vec<Session>
 
 /// Ends those of the actor's own sessions that `chosen` picks.
 pub fn revoke(context: &Context<'_>, actor: &Actor, chosen: impl Fn(&SessionId) -> bool) -> Outcome<()> {
-    let ended = context.change(actor, |tx, actor| {
-        Ok(tx.delete_where(SESSIONS_OF_USER, &actor.user.id, |session| chosen(&session.id))?)
-    })?;
+    let ended = context.change(actor, |tx, actor| Ok(end_where(tx, &actor.user.id, |session| chosen(&session.id))?))?;
     context.note("sessions", ended);
     Ok(())
 }
@@ -80,15 +82,23 @@ pub fn revoke(context: &Context<'_>, actor: &Actor, chosen: impl Fn(&SessionId) 
 pub fn end_by_secret(context: &Context<'_>, secret: &str) -> anyhow::Result<()> {
     let digest = context.keys().lookup(Use::Session, secret);
     context.commit(|tx| match tx.find(SESSION_BY_SECRET, &digest)? {
-        Some(session) => tx.delete::<Session>(&session.id).map(drop),
+        Some(session) => {
+            tx.insist();
+            tx.delete::<Session>(&session.id).map(drop)
+        }
         None => Ok(()),
     })
 }
 
 pub fn end_all(tx: &mut Tx<'_>, user: &UserId) -> anyhow::Result<usize> {
-    tx.delete_where(SESSIONS_OF_USER, user, |_| true)
+    end_where(tx, user, |_| true)
 }
 
 pub fn end_others(tx: &mut Tx<'_>, kept: &Session) -> anyhow::Result<usize> {
-    tx.delete_where(SESSIONS_OF_USER, &kept.user_id, |session| session.id != kept.id)
+    end_where(tx, &kept.user_id, |session| session.id != kept.id)
+}
+
+pub(super) fn end_where(tx: &mut Tx<'_>, user: &UserId, chosen: impl Fn(&Session) -> bool) -> anyhow::Result<usize> {
+    tx.insist();
+    tx.delete_where(SESSIONS_OF_USER, user, chosen)
 }

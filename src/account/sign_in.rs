@@ -1,10 +1,10 @@
 //! Signing up, and signing in with a password.
 
 use super::sessions::{self, Issued};
-use super::{Context, invitations, passwords, tickets, two_factor, users};
+use super::{Context, invitations, passwords, quotas, tickets, two_factor, users};
 use crate::credential::password::Verdict;
-use crate::model::{Code, Email, MINUTE, Outcome, Purpose, Secret, User};
-use crate::store::records::USER_BY_EMAIL;
+use crate::model::{Code, Email, MINUTE, Outcome, Purpose, Secret, Ticket, User};
+use crate::store::records::{TICKETS_OF_USER, USER_BY_EMAIL};
 
 pub const CHALLENGE_LIFETIME: std::time::Duration = MINUTE.saturating_mul(10);
 
@@ -59,7 +59,7 @@ pub fn with_password(
         verdict => Ok(verdict),
     };
     let verdict = match &known {
-        Some(user) => context.guess(user, "password", device, check)?,
+        Some(user) => context.guess(user, "password", None, check)?,
         None => context.guess_unknown(email, check)?,
     };
     let checked = known.as_ref().ok_or(Code::InvalidEmailOrPassword)?;
@@ -78,6 +78,8 @@ pub fn with_password(
         }
         if user.totp().is_some() && !two_factor::is_trusted(context, tx, &user, trusted_device)? {
             context.note("second_factor", "pending");
+            let rank = |held: &Ticket| matches!(held.purpose, Purpose::SecondFactor { .. }).then_some(held.created_at);
+            quotas::make_room(tx, || TICKETS_OF_USER, &user.id, context.config.accounts.most.sign_ins, rank)?;
             let challenge = tickets::issue(context, tx, &user, Purpose::SecondFactor { remember }, CHALLENGE_LIFETIME)?;
             return Ok(SignIn::AwaitsSecondFactor(challenge));
         }

@@ -2,7 +2,7 @@
 
 use super::passwords::Confirmed;
 use super::sessions::{self, Issued};
-use super::{Actor, Context, tickets};
+use super::{Actor, Context, passkeys, quotas, tickets};
 use crate::credential::keyring::Use;
 use crate::credential::{codes, random, totp};
 use crate::model::{
@@ -48,7 +48,7 @@ pub fn is_pending(context: &Context<'_>, challenge: &Secret) -> anyhow::Result<b
 /// Turns a sign-in that awaits its second factor into a session.
 pub fn complete_sign_in(context: &Context<'_>, challenge: &Secret, factor: SecondFactor<'_>) -> Outcome<Issued> {
     let (_, user, _) = pending(context, &mut context.store().view(), challenge)?.ok_or(Code::InvalidTwoFactorCookie)?;
-    context.guess(&user, GUESSED, context.known_device(&user), || {
+    context.guess(&user, GUESSED, None, || {
         context.commit(|tx| {
             let (ticket, mut user, remember) = pending(context, tx, challenge)?.ok_or(Code::InvalidTwoFactorCookie)?;
             spend(context, &mut user, factor)?;
@@ -71,7 +71,7 @@ pub fn verify(context: &Context<'_>, actor: &Actor, factor: SecondFactor<'_>) ->
     if actor.user.totp().is_none() && started_here(actor).is_none() {
         return Err(Code::TotpNotEnabled.into());
     }
-    let enrolled = context.guess(&actor.user, GUESSED, Some(actor.session.id.as_str()), || {
+    let enrolled = context.guess(&actor.user, GUESSED, Some(&actor.session.id), || {
         context.change(actor, |tx, mut actor| {
             let Some(totp) = started_here(&actor) else {
                 spend(context, &mut actor.user, factor)?;
@@ -101,6 +101,7 @@ pub fn uri(context: &Context<'_>, Actor { user, .. }: &Actor, _: Confirmed) -> O
 pub fn replace_backup_codes(context: &Context<'_>, actor: &Actor, _: Confirmed) -> Outcome<Vec<Secret>> {
     let (shown, digests) = codes::generate(context.keys(), Use::BackupCode, &actor.user.id, BACKUP_CODES);
     context.change(actor, |tx, Actor { mut user, .. }| {
+        tx.insist();
         user.totp_mut().ok_or(Code::TotpNotEnabled)?.backup_codes.clone_from(&digests);
         Ok(tx.put(&user)?)
     })?;
@@ -120,12 +121,13 @@ pub fn disable(context: &Context<'_>, actor: &Actor, _: Confirmed) -> Outcome<Is
     Ok(issued)
 }
 
-/// An administrator's reset. It leaves the wallet alone, so it yields no signature.
-pub fn reset(context: &Context<'_>, tx: &mut Tx<'_>, user: &mut User) -> anyhow::Result<()> {
+/// An administrator's reset. A passkey passes for both factors, so those go too, and it says how
+/// many. It leaves the wallet alone, so it yields no signature.
+pub fn reset(context: &Context<'_>, tx: &mut Tx<'_>, user: &mut User) -> anyhow::Result<usize> {
     user.two_factor = TwoFactor::Off;
-    sessions::end_all(tx, &user.id)?;
     tx.delete_where(GUESSES_AT_USER, &user.id, |guesses| guesses.scope.starts_with(GUESSED))?;
-    save(context, tx, user)
+    save(context, tx, user)?;
+    passkeys::remove_all(tx, &user.id)
 }
 
 /// Lets this browser skip the second factor, and returns the value for its cookie.
@@ -140,7 +142,11 @@ pub fn trust_device(context: &Context<'_>, actor: &Actor) -> Outcome<String> {
         created_at: context.now,
         expires_at: context.now + context.config.two_factor.trust_device_for,
     };
-    context.change(actor, |tx, _| Ok(tx.put(&device)?))?;
+    context.change(actor, |tx, _| {
+        let most = context.config.accounts.most.trusted_devices;
+        quotas::make_room(tx, || DEVICES_OF_USER, &device.user_id, most, |held| Some(held.created_at))?;
+        Ok(tx.put(&device)?)
+    })?;
     context.note("trusted_device", &device.id);
     Ok(format!("{}.{}", device.id, secret.expose()))
 }
@@ -155,7 +161,10 @@ pub fn trusted_devices(context: &Context<'_>, actor: &Actor) -> anyhow::Result<V
 /// Revokes one device, or all.
 pub fn revoke_devices(context: &Context<'_>, actor: &Actor, id: Option<&DeviceId>) -> Outcome<()> {
     let chosen = |device: &TrustedDevice| id.is_none_or(|id| *id == device.id);
-    let revoked = context.change(actor, |tx, actor| Ok(tx.delete_where(DEVICES_OF_USER, &actor.user.id, chosen)?))?;
+    let revoked = context.change(actor, |tx, actor| {
+        tx.insist();
+        Ok(tx.delete_where(DEVICES_OF_USER, &actor.user.id, chosen)?)
+    })?;
     context.note("devices", revoked);
     Ok(())
 }
@@ -207,6 +216,7 @@ fn spend(context: &Context<'_>, user: &mut User, factor: SecondFactor<'_>) -> Ou
 
 /// Stores a change of second factor. No device stays trusted across one.
 fn save(context: &Context<'_>, tx: &mut Tx<'_>, user: &mut User) -> anyhow::Result<()> {
+    tx.insist();
     user.credential_epoch += 1;
     user.updated_at = context.now;
     tx.delete_where(DEVICES_OF_USER, &user.id, |_| true)?;

@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use super::mail::Letter;
-use super::{Actor, Context, Grants, fields, members, sessions, tickets};
+use super::{Actor, Context, Grants, fields, invitations, members, memberships, sessions, tickets};
 use crate::credential::random;
 use crate::model::{Ban, Code, Email, HOUR, Outcome, Purpose, Refusal, Secret, Ticket, User, UserId, Wallet};
 use crate::store::Tx;
 use crate::store::records::{
-    DEVICES_OF_USER, GUESSES_AT_USER, MEMBERSHIPS_OF_USER, PASSKEYS_OF_USER, TICKETS_OF_USER, USER_BY_EMAIL,
+    DEVICES_OF_USER, GUESSES_AT_USER, INVITATIONS_TO_EMAIL, MEMBERSHIPS_OF_USER, PASSKEYS_OF_USER, TICKETS_OF_USER,
+    USER_BY_EMAIL,
 };
 
 /// A checked user, not yet stored.
@@ -98,9 +99,14 @@ pub fn administer(
         let mut user: User = tx.get(id)?.ok_or(Code::UserNotFound)?;
         context.note("subject", id);
         let ban = user.ban.clone().filter(|_| user.check_active(context.now).is_err());
+        tx.insist();
         change(tx, &mut user)?;
+        let lifted = ban.filter(|ban| ends_sooner(user.ban.as_ref(), ban));
+        if lifted.as_ref().is_some_and(|ban| ban.by_operator) {
+            return Err(Code::Forbidden.because("The operator suspended this user, and alone can end that.").into());
+        }
         // Their PIN and keys outlast a ban, so ending it early gives them back the power to sign.
-        let restores = ban.is_some_and(|ban| ends_sooner(user.ban.as_ref(), &ban)) && could_sign(context, tx, &user)?;
+        let restores = lifted.is_some() && could_sign(context, tx, &user)?;
         Ok((user, if restores { Grants::Signing } else { grants }))
     })
 }
@@ -125,11 +131,13 @@ pub fn ban(
     user.ban = Some(Ban {
         reason: fields::optional_name("banReason", reason)?,
         expires_at: length.map(|length| context.now + length),
+        by_operator: user.ban.as_ref().is_some_and(|earlier| earlier.by_operator && earlier.holds(context.now)),
     });
     user.credential_epoch += 1;
     sessions::end_all(tx, &user.id)?;
     save(context, tx, user)?;
-    Ok(super::invitations::withdraw_lapsed(context, tx, &user.id)?)
+    invitations::withdraw_all(context, tx, &user.id)?;
+    Ok(())
 }
 
 /// Refuses to leave an organization without an owner.
@@ -143,7 +151,11 @@ pub fn erase(tx: &mut Tx<'_>, id: &UserId) -> Outcome<()> {
     tx.delete_where(TICKETS_OF_USER, id, |_| true)?;
     tx.delete_where(GUESSES_AT_USER, id, |_| true)?;
     tx.delete::<Wallet>(id)?;
-    tx.delete::<User>(id)?;
+    if let Some(user) = tx.delete::<User>(id)? {
+        // Or a link that they hold would make them a new account.
+        let invitations = tx.list(INVITATIONS_TO_EMAIL, &user.email)?;
+        memberships::cancel_all(tx, invitations)?;
+    }
     Ok(())
 }
 

@@ -63,7 +63,7 @@ pub fn start_totp(context: &Context<'_>, actor: &Actor) -> Outcome<Secret> {
 
 /// The code that finishes the set-up is spent like any other.
 pub fn finish_totp(context: &Context<'_>, actor: &Actor, code: &Secret) -> Outcome<()> {
-    context.guess(&actor.user, "wallet-setup", Some(actor.session.id.as_str()), || {
+    context.guess(&actor.user, "wallet-setup", Some(&actor.session.id), || {
         finish(context, actor, |wallet, pending| {
             let PendingFactor::Totp(mut totp) = pending else { return Err(Code::WalletSetupNotFound.into()) };
             let secret = context.keys().open(Use::WalletTotp, wallet.user_id.as_str(), &totp.secret)?;
@@ -109,9 +109,30 @@ pub fn reset(tx: &mut Tx<'_>, user: &UserId) -> anyhow::Result<()> {
     tx.put(&Wallet { revision, ..Wallet::empty(user.clone()) })
 }
 
+/// Voids every factor but leaves the wallet claimed, so that it verifies nothing until it is reset.
+pub(super) fn seal(tx: &mut Tx<'_>, user: &UserId) -> anyhow::Result<()> {
+    let wallet = tx.wallet(user)?;
+    if !wallet.is_claimed() {
+        return Ok(());
+    }
+    let recovery_codes = Some(RecoveryCodes { unused: Vec::new(), spent: Vec::new() });
+    tx.put(&Wallet { revision: wallet.revision + 1, recovery_codes, ..Wallet::empty(user.clone()) })
+}
+
+pub fn check_uncommon(field: &str, pin: &Secret) -> Result<(), Refusal> {
+    if codes::is_six_digits(pin) && codes::is_common_pin(pin) {
+        let message = "This PIN is easy to guess. Choose digits that do not repeat, count or draw a line.";
+        return Err(Code::Validation.because(message).with("field", field));
+    }
+    Ok(())
+}
+
 fn set_pin(context: &Context<'_>, actor: &Actor, field: &str, pin: &Secret, replacing: bool) -> Outcome<()> {
     if !codes::is_six_digits(pin) {
         return Err(Refusal::invalid(field, "must be 6 digits").into());
+    }
+    if context.config.wallet.refuse_common_pins {
+        check_uncommon(field, pin)?;
     }
     alter(context, actor, |wallet| {
         expect(wallet, Factor::Pincode, replacing)?;
@@ -128,6 +149,7 @@ fn set_pin(context: &Context<'_>, actor: &Actor, field: &str, pin: &Secret, repl
 fn alter(context: &Context<'_>, actor: &Actor, change: impl Fn(&mut Wallet) -> Result<(), Refusal>) -> Outcome<()> {
     context.confirmed(actor, |tx, actor| {
         let mut wallet = tx.wallet(&actor.user.id)?;
+        tx.insist();
         change(&mut wallet)?;
         tx.put(&wallet)?;
         Ok(((), Grants::Signing))
@@ -145,6 +167,7 @@ fn finish(
         let is_ours =
             |setup: &Setup| setup.session == actor.session.id && context.now.within(SETUP_LIFETIME, setup.started_at);
         let setup = wallet.setup.take().filter(is_ours).ok_or(Code::WalletSetupNotFound)?;
+        tx.insist();
         install(&mut wallet, setup.factor)?;
         wallet.factors_changed();
         Ok(tx.put(&wallet)?)

@@ -46,7 +46,7 @@ pub enum KeyCommand {
     },
     /// Delete a key, named by its id or by the key itself
     Revoke { key: String },
-    /// Stop a key until `enable`
+    /// Stop a key until `enable`; its creator cannot enable it
     Disable { key: String },
     /// Let a disabled key work again
     Enable { key: String },
@@ -70,6 +70,7 @@ pub(super) fn run(operator: &Operator<'_>, command: KeyCommand) -> Outcome<Repor
     let edit = |event, name: &str, done: &str, change: &dyn Fn(&mut ApiKey)| {
         let key = operator.change(event, |tx| {
             let mut key = ApiKey { updated_at: context.now, ..operator.key(tx, name)? };
+            tx.insist();
             change(&mut key);
             tx.put(&key)?;
             Ok(key)
@@ -97,8 +98,12 @@ pub(super) fn run(operator: &Operator<'_>, command: KeyCommand) -> Outcome<Repor
             api_keys::erase(tx, &key.id)?;
             Ok(Report::new(format!("Key {}: revoked.", key.id), row(operator, &key)?))
         }),
-        KeyCommand::Disable { key } => edit("key disable", &key, "disabled", &|key| key.enabled = false),
-        KeyCommand::Enable { key } => edit("key enable", &key, "enabled", &|key| key.enabled = true),
+        KeyCommand::Disable { key } => {
+            edit("key disable", &key, "disabled", &|key| (key.enabled, key.locked) = (false, true))
+        }
+        KeyCommand::Enable { key } => {
+            edit("key enable", &key, "enabled", &|key| (key.enabled, key.locked) = (true, false))
+        }
         KeyCommand::Rotate { key, overlap } => {
             let (secret, key) = operator.change("key rotate", |tx| {
                 let mut key = operator.key(tx, &key)?;

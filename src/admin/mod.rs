@@ -8,11 +8,13 @@ mod import;
 mod keys;
 mod lookup;
 mod organizations;
+mod passkeys;
 mod report;
 mod sessions;
 mod upkeep;
 mod users;
 mod wallets;
+mod warnings;
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -46,6 +48,9 @@ pub enum Command {
     /// List and end sessions
     #[command(subcommand)]
     Session(sessions::SessionCommand),
+    /// List and remove passkeys
+    #[command(subcommand)]
+    Passkey(passkeys::PasskeyCommand),
     /// List and reset wallet factors
     #[command(subcommand)]
     Wallet(wallets::WalletCommand),
@@ -109,6 +114,7 @@ pub fn execute_as(
         Command::Org(command) => organizations::run(&operator, command),
         Command::Key(command) => keys::run(&operator, command),
         Command::Session(command) => sessions::run(&operator, command),
+        Command::Passkey(command) => passkeys::run(&operator, command),
         Command::Wallet(command) => wallets::run(&operator, command),
         Command::Audit(command) => audit::run(&mut operator, command),
         Command::Rotate(command) => upkeep::rotate(&operator, &command),

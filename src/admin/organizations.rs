@@ -64,7 +64,8 @@ pub(super) fn run(operator: &Operator<'_>, command: OrgCommand) -> Outcome<Repor
                 Ok(Report::new(
                     format!("Created {} ({}), owned by {}.", organization.slug, organization.id, owner.email),
                     summary(tx, &organization)?,
-                ))
+                )
+                .granted_to(&owner))
             })
         }
         OrgCommand::List => {
@@ -86,12 +87,13 @@ pub(super) fn run(operator: &Operator<'_>, command: OrgCommand) -> Outcome<Repor
         OrgCommand::AddMember { org, user, role } => operator.change("org add-member", |tx| {
             let (organization, user) = (operator.organization(tx, &org)?, operator.user(tx, &user)?);
             let member = members::add(context, tx, &organization.id, &user.id, &role)?;
-            Ok(Report::new(format!("{} has joined {} as {role}.", user.email, organization.slug), row(&member, &user)))
+            Ok(Report::new(format!("{} has joined {} as {role}.", user.email, organization.slug), row(&member, &user))
+                .granted_to(&user))
         }),
         OrgCommand::SetRole { org, user, role } => operator.change("org set-role", |tx| {
             let (mut member, user) = membership(operator, tx, &org, &user)?;
             members::set_role(context, tx, &mut member, &role)?;
-            Ok(Report::new(format!("{} now has the role {role}.", user.email), row(&member, &user)))
+            Ok(Report::new(format!("{} now has the role {role}.", user.email), row(&member, &user)).granted_to(&user))
         }),
         OrgCommand::RemoveMember { org, user } => operator.change("org remove-member", |tx| {
             let (member, user) = membership(operator, tx, &org, &user)?;

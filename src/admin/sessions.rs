@@ -32,6 +32,7 @@ pub(super) fn run(operator: &Operator<'_>, command: SessionCommand) -> Outcome<R
     let ended = match command {
         SessionCommand::List { user } => return list(operator, user.as_deref()),
         SessionCommand::Revoke { id: Some(id), .. } => operator.change("session revoke", |tx| {
+            tx.insist();
             let unknown =
                 Code::NotFound.because("there is no such session; see `dalp-gateway session list`, or use --user");
             operator.context.note("subject", tx.delete::<Session>(&id)?.ok_or(unknown)?.user_id);

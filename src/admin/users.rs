@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::lookup::slug_of;
 use super::{Operator, Report};
-use crate::account::{members, passwords, two_factor, users};
+use crate::account::{members, passkeys, passwords, recovery, two_factor, users};
 use crate::config::parse_duration;
 use crate::model::{Outcome, PlatformRole, Refusal, Sealed, Secret, User};
 use crate::store::Tx;
@@ -37,7 +37,7 @@ pub enum UserCommand {
     List,
     /// Show one user, by address or id
     Show { user: String },
-    /// Set a password and end the user's sessions; 2FA and the wallet stay
+    /// Set a password, remove passkeys and end the user's sessions; 2FA and the wallet stay
     SetPassword {
         user: String,
         #[arg(skip)]
@@ -45,6 +45,11 @@ pub enum UserCommand {
     },
     /// Print a password reset link to pass on; it works once, for an hour
     ResetLink { user: String },
+    /// End every way into a stolen account, and print a reset link for its owner
+    ///
+    /// Removes the password, sessions, trusted devices, passkeys, 2FA, wallet factors, API keys and
+    /// open invitations. Memberships and roles stay.
+    Recover { user: String },
     /// Grant or take platform admin
     SetRole {
         user: String,
@@ -53,7 +58,7 @@ pub enum UserCommand {
     },
     /// Mark the address as verified
     VerifyEmail { user: String },
-    /// Suspend a user, their sessions and keys
+    /// Suspend a user, their sessions and keys; no platform admin can lift it
     Ban {
         user: String,
         #[arg(long)]
@@ -64,7 +69,7 @@ pub enum UserCommand {
     },
     /// Lift a suspension
     Unban { user: String },
-    /// Remove account 2FA and end the user's sessions; the wallet stays
+    /// Remove account 2FA and passkeys, and end the user's sessions; the wallet stays
     #[command(name = "reset-2fa", alias = "reset-two-factor")]
     ResetTwoFactor { user: String },
     /// Delete a user, their memberships and keys
@@ -85,16 +90,16 @@ pub(super) fn run(operator: &Operator<'_>, command: UserCommand) -> Outcome<Repo
     let edit = |event, name: &str, done: &str, change: &dyn Fn(&mut Tx<'_>, &mut User) -> Outcome<()>| {
         let user = operator.change(event, |tx| {
             let mut user = operator.user(tx, name)?;
+            tx.insist();
             change(tx, &mut user).map(|()| user)
         })?;
         Outcome::Ok((Report::new(format!("{}: {done}.", user.email), summary(operator, &user)), user))
     };
     let save = |event, name: &str, done: &str, change: &dyn Fn(&mut User)| {
-        let saved = edit(event, name, done, &|tx, user| {
+        edit(event, name, done, &|tx, user| {
             change(user);
             users::save(context, tx, user)
-        });
-        saved.map(|(report, _)| report)
+        })
     };
     match command {
         UserCommand::Add { email, name, admin, org, role, password } => {
@@ -119,11 +124,11 @@ pub(super) fn run(operator: &Operator<'_>, command: UserCommand) -> Outcome<Repo
         UserCommand::SetPassword { user, password } => {
             let owner = operator.user(&mut context.store().view(), &user)?;
             let sealed = prepare(operator, &owner, password.as_ref())?;
-            let set = |tx: &mut Tx<'_>, user: &mut User| Ok(passwords::overwrite(context, tx, user, &sealed)?);
-            let (report, user) =
-                edit("user set-password", owner.id.as_str(), "the password is set, and all sessions have ended", &set)?;
-            context.notify(&user, "An administrator set a new password");
-            Ok(report)
+            let (event, done) = ("user set-password", "the password is set");
+            reset(operator, event, owner.id.as_str(), done, "An administrator set a new password", |tx, user| {
+                passwords::overwrite(context, tx, user, &sealed)?;
+                passkeys::remove_all(tx, &user.id)
+            })
         }
         UserCommand::ResetLink { user } => {
             let link = operator.change("user reset-link", |tx| {
@@ -132,26 +137,28 @@ pub(super) fn run(operator: &Operator<'_>, command: UserCommand) -> Outcome<Repo
             })?;
             Ok(Report::new(link.expose(), json!({ "link": link })))
         }
+        UserCommand::Recover { user } => recover(operator, &user),
         UserCommand::SetRole { user, role } => {
             context.note("role", &role);
             let granted = if role == "admin" { PlatformRole::Admin } else { PlatformRole::User };
-            save("user set-role", &user, &format!("the platform role is {role}"), &|user| user.role = granted)
+            let (report, user) =
+                save("user set-role", &user, &format!("the platform role is {role}"), &|user| user.role = granted)?;
+            Ok(if user.is_admin() { report.granted_to(&user) } else { report })
         }
         UserCommand::VerifyEmail { user } => {
-            save("user verify-email", &user, "verified", &|user| user.email_verified = true)
+            Ok(save("user verify-email", &user, "verified", &|user| user.email_verified = true)?.0)
         }
         UserCommand::Ban { user, reason, length } => Ok(edit("user ban", &user, "suspended", &|tx, user| {
-            users::ban(context, tx, user, reason.as_deref(), length)
+            users::ban(context, tx, user, reason.as_deref(), length)?;
+            user.ban.iter_mut().for_each(|ban| ban.by_operator = true);
+            users::save(context, tx, user)
         })?
         .0),
-        UserCommand::Unban { user } => save("user unban", &user, "no longer suspended", &|user| user.ban = None),
+        UserCommand::Unban { user } => Ok(save("user unban", &user, "no longer suspended", &|user| user.ban = None)?.0),
         UserCommand::ResetTwoFactor { user } => {
-            let (report, user) =
-                edit("user reset-2fa", &user, "2FA is removed, and all sessions have ended", &|tx, user| {
-                    Ok(two_factor::reset(context, tx, user)?)
-                })?;
-            context.notify(&user, two_factor::RESET_NOTICE);
-            Ok(report)
+            reset(operator, "user reset-2fa", &user, "2FA is removed", two_factor::RESET_NOTICE, |tx, user| {
+                two_factor::reset(context, tx, user)
+            })
         }
         UserCommand::Remove { user } => {
             Ok(edit("user remove", &user, "deleted", &|tx, user| users::erase(tx, &user.id))?.0)
@@ -173,6 +180,47 @@ fn add(operator: &Operator<'_>, user: &User, organization: Option<&str>, role: &
     })?;
     let page = context.config.server.origins.return_url(&context.config.pages.sign_in, None)?;
     Ok(Report::new(format!("Added {} ({}). Sign in at {page}", user.email, user.id), summary(operator, user)))
+}
+
+/// Replaces one way of signing in. `change` says how many passkeys went with it.
+fn reset(
+    operator: &Operator<'_>,
+    event: &'static str,
+    name: &str,
+    done: &str,
+    notice: &str,
+    change: impl Fn(&mut Tx<'_>, &mut User) -> anyhow::Result<usize>,
+) -> Outcome<Report> {
+    let (removed, user) = operator.change(event, |tx| {
+        let mut user = operator.user(tx, name)?;
+        Ok((change(tx, &mut user)?, user))
+    })?;
+    operator.context.notify(&user, &passkeys::notice(notice, removed));
+    let mut json = summary(operator, &user);
+    json["passkeysRemoved"] = removed.into();
+    let text = format!("{}: {done}, and all sessions have ended. Passkeys removed: {removed}.", user.email);
+    Ok(Report::new(text, json).leaving(&mut operator.context.store().view(), &user)?)
+}
+
+fn recover(operator: &Operator<'_>, name: &str) -> Outcome<Report> {
+    let context = &operator.context;
+    context.takes_away();
+    let (ended, user) = operator.change("user recover", |tx| {
+        let mut user = operator.user(tx, name)?;
+        Ok((recovery::recover(context, tx, &mut user)?, user))
+    })?;
+    context.notify(&user, recovery::NOTICE);
+    let recovery::Recovered { sessions, passkeys, keys, invitations, link } = &ended;
+    let text = format!(
+        "{}: the password, 2FA, trusted devices and wallet factors are removed.\n\
+         Also ended: sessions {sessions}, passkeys {passkeys}, API keys {keys}, invitations {invitations}.\n\
+         Whoever opens this link gets the account and its wallet. It works once, for an hour:\n{}",
+        user.email,
+        link.expose()
+    );
+    let mut json = json!(ended);
+    (json["userId"], json["user"]) = (json!(user.id), json!(user.email));
+    Ok(Report::new(text, json))
 }
 
 fn show(operator: &Operator<'_>, name: &str) -> Outcome<Report> {

@@ -46,7 +46,8 @@ pub(super) fn run(operator: &Operator<'_>, command: WalletCommand) -> Outcome<Re
                 "{}: the wallet has no factor now, and all sessions have ended. Their next sign-in can set one.",
                 user.email
             );
-            Ok(Report::new(text, json!({ "userId": user.id, "user": user.email })))
+            Ok(Report::new(text, json!({ "userId": user.id, "user": user.email }))
+                .leaving(&mut context.store().view(), &user)?)
         }
     }
 }

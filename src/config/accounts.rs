@@ -1,4 +1,4 @@
-//! `[accounts]`, `[session]`, `[two_factor]` and `[api_keys]`.
+//! `[accounts]`, `[session]`, `[two_factor]`, `[wallet]` and `[api_keys]`.
 
 use std::time::Duration;
 
@@ -14,6 +14,24 @@ pub struct Accounts {
     pub open_sign_up: bool,
     /// Failed attempts allowed to one address in five minutes.
     pub address_attempts: u32,
+    pub most: Quotas,
+}
+
+/// How many of each thing one person may have.
+#[derive(Debug)]
+pub struct Quotas {
+    pub api_keys: usize,
+    pub invitations: usize,
+    pub organizations: usize,
+    pub passkeys: usize,
+    pub sessions: usize,
+    pub sign_ins: usize,
+    pub trusted_devices: usize,
+}
+
+#[derive(Debug)]
+pub struct Wallet {
+    pub refuse_common_pins: bool,
 }
 
 #[derive(Debug)]
@@ -44,10 +62,24 @@ pub(super) fn read(table: &Table<'_>) -> Accounts {
         "open" | "invitation" => Ok(mode == "open"),
         _ => complain(format!("unknown value `{mode}`"), suggest(mode, ["invitation", "open"])),
     });
+    let most = |key, default| table.number(key, 1..=1_000_000, default) as usize;
     Accounts {
         open_sign_up: open.unwrap_or(false),
         address_attempts: table.number("address_attempts", 1..=u32::MAX, 100),
+        most: Quotas {
+            api_keys: most("max_api_keys", 1_000),
+            invitations: most("max_invitations", 1_000),
+            organizations: most("max_organizations", 1_000),
+            passkeys: most("max_passkeys", 50),
+            sessions: most("max_sessions", 1_000),
+            sign_ins: most("max_sign_ins", 1_000),
+            trusted_devices: most("max_trusted_devices", 100),
+        },
     }
+}
+
+pub(super) fn wallet(table: &Table<'_>) -> Wallet {
+    Wallet { refuse_common_pins: table.flag("refuse_common_pins", false) }
 }
 
 pub(super) fn session(table: &Table<'_>) -> SessionRules {

@@ -78,6 +78,7 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
         accounts: accounts::read(&root.table("accounts")),
         session: accounts::session(&root.table("session")),
         two_factor: accounts::two_factor(&root.table("two_factor")),
+        wallet: accounts::wallet(&root.table("wallet")),
         api_keys: accounts::api_keys(&root.table("api_keys")),
         roles: roles::read(&root.table("roles"), &routes),
         mail: mail::read(&root.table("mail")),

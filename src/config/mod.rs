@@ -22,7 +22,7 @@ mod values;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-pub use accounts::{Accounts, ApiKeys, TwoFactor};
+pub use accounts::{Accounts, ApiKeys, Quotas, TwoFactor, Wallet};
 pub use identity::Backend;
 pub use limits::Limits;
 pub use logs::Audit;
@@ -59,6 +59,7 @@ pub struct Config {
     pub accounts: Accounts,
     pub session: SessionRules,
     pub two_factor: TwoFactor,
+    pub wallet: Wallet,
     pub api_keys: ApiKeys,
     pub roles: Roles,
     pub pages: Pages,

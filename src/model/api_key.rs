@@ -19,6 +19,12 @@ pub struct ApiKey {
     pub secret: Digest,
     pub retiring: Option<RetiringSecret>,
     pub enabled: bool,
+    /// Disabled so that only the operator can enable it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub locked: bool,
+    /// Its secret was shown only to someone who had the power to sign, so it may be given write.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub may_sign: bool,
     /// None leaves the creator's role as the only bound.
     pub permissions: Option<Permissions>,
     pub metadata: Option<serde_json::Value>,

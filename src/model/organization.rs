@@ -39,6 +39,9 @@ pub struct Invitation {
     pub inviter_id: Option<UserId>,
     /// Who signed up through the link, and so may be shown it again.
     pub opened_by: Option<UserId>,
+    /// The other managers who were shown the link.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub shown_to: Vec<UserId>,
     pub created_at: Time,
     pub expires_at: Time,
 }
@@ -69,5 +72,10 @@ impl Member {
 impl Invitation {
     pub fn is_open(&self, now: Time) -> bool {
         self.status == InvitationStatus::Pending && now < self.expires_at
+    }
+
+    /// Whether this manager has seen the link, and so could sign up as the invitee.
+    pub fn is_known_to(&self, manager: &UserId) -> bool {
+        self.inviter_id.as_ref() == Some(manager) || self.shown_to.contains(manager)
     }
 }

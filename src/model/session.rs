@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{DeviceId, Digest, Email, OrgId, SessionId, Time, UserId};
+use super::{DeviceId, Digest, Email, OrgId, PasskeyId, SessionId, Time, UserId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Session {
@@ -13,6 +13,9 @@ pub struct Session {
     pub organization: Option<OrgId>,
     /// Without it the cookie ends with the browser, and the session after a day.
     pub remember: bool,
+    /// Set when a passkey authenticated it last. It ends with that passkey.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub passkey: Option<PasskeyId>,
     pub ip_address: String,
     pub user_agent: String,
     pub created_at: Time,

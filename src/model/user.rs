@@ -23,6 +23,10 @@ pub struct User {
     pub last_organization: Option<OrgId>,
     /// Raised when credentials change, which voids unfinished sign-ins and reset links.
     pub credential_epoch: u64,
+    /// From `user recover` until a password is set. No reset link is mailed meanwhile, since the
+    /// mailbox may be the thief's and no factor guards the account.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub recovering: bool,
     pub created_at: Time,
     pub updated_at: Time,
 }
@@ -44,6 +48,9 @@ pub enum PlatformRole {
 pub struct Ban {
     pub reason: Option<String>,
     pub expires_at: Option<Time>,
+    /// No platform admin lifts or shortens it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub by_operator: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -108,6 +115,7 @@ impl User {
             two_factor: TwoFactor::Off,
             last_organization: None,
             credential_epoch: 0,
+            recovering: false,
             created_at: now,
             updated_at: now,
         }

@@ -7,6 +7,7 @@ mod files;
 mod hot_cache;
 mod key_file;
 mod postgres;
+mod precedence;
 pub mod records;
 mod sled;
 mod transaction;
@@ -26,6 +27,7 @@ pub use transaction::Tx;
 
 use self::engine::Engine;
 use self::key_file::{FORMAT, Header, KeyFile};
+use self::precedence::Attempts;
 use self::records::{ONLY, Record};
 use crate::config;
 use crate::credential::keyring::Keyring;
@@ -96,6 +98,7 @@ impl Store {
         &self,
         mut change: impl FnMut(&mut Tx<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
+        let mut attempts = Attempts::new(&*self.engine);
         for attempt in 0..MOST_ATTEMPTS {
             let mut tx = self.view();
             let result = change(&mut tx)?;
@@ -104,7 +107,7 @@ impl Store {
                 self.engine.settle()?;
                 return Ok(result);
             }
-            let committed = self.engine.commit(&tx.batch);
+            let committed = attempts.commit(&mut tx.batch, tx.insists);
             // Also after an error, which may have come after the write.
             if !matches!(committed, Ok(false)) {
                 tx.batch.notices.iter().for_each(|notice| self.changes.hear(notice));
@@ -163,6 +166,7 @@ impl Store {
             return Ok(0);
         }
         self.change(|tx| {
+            tx.insist();
             tx.preload::<R>(&ids)?;
             for id in &ids {
                 match tx.get::<R>(id)?.filter(&chosen).map(&revise) {

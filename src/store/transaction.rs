@@ -14,11 +14,17 @@ const LONGEST_KEY: usize = 2000;
 pub struct Tx<'a> {
     engine: &'a dyn Engine,
     pub(super) batch: Batch,
+    pub(super) insists: bool,
 }
 
 impl<'a> Tx<'a> {
     pub(super) fn new(engine: &'a dyn Engine) -> Self {
-        Self { engine, batch: Batch::default() }
+        Self { engine, batch: Batch::default(), insists: false }
+    }
+
+    /// Marks a change that takes access away, so that other writers cannot keep it from committing.
+    pub fn insist(&mut self) {
+        self.insists = true;
     }
 
     pub fn get<R: Record>(&mut self, id: impl AsRef<str>) -> Result<Option<R>> {
@@ -41,6 +47,11 @@ impl<'a> Tx<'a> {
         let keys: Vec<_> = keys.values().map(|key| String::from_utf8_lossy(key).into_owned()).collect();
         self.read_ahead(keys.iter().cloned())?;
         keys.iter().filter_map(|key| self.record(key).transpose()).collect()
+    }
+
+    /// How many [`Self::list`] would return, without reading them.
+    pub fn count<R: Record>(&mut self, index: Many<R>, value: impl AsRef<str>) -> Result<usize> {
+        Ok(self.scan(&index.prefix(value))?.len())
     }
 
     /// Reads these records in one go, so that getting each then costs no round trip.

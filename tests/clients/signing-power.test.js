@@ -174,7 +174,7 @@ test("a read-only key that a thief rotated does not gain write", async () => {
   const stolen = await owner.browser.copy().api("api-key/rotate", { keyId, overlap: 86_400 });
   const widen = () => owner.browser.call("api-key/update", { keyId, ...WRITE }, pin(owner.pin));
   await refused(widen(), 400, "VALIDATION_ERROR");
-  const own = await owner.browser.api("api-key/rotate", { keyId });
+  const own = await owner.browser.api("api-key/rotate", { keyId }, pin(owner.pin));
   ok(await widen());
   await refused(withKey(stolen).post(MINT), 401, "INVALID_API_KEY");
   ok(await withKey(own).post(MINT));

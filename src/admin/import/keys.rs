@@ -38,6 +38,8 @@ pub fn import(writer: &mut Writer<'_>, memberships: &Memberships, limit: Limit) 
             prefix: row.get("prefix").unwrap_or_default().to_owned(),
             secret: keys.digest(Use::ApiKey, "", &sha256),
             retiring: None,
+            locked: false,
+            may_sign: false,
             enabled: row.flag("enabled")? != Some(false) && !is_used_up(row, aside)?,
             permissions: row.json("permissions")?.map(|granted| scope(&granted, aside)).transpose()?,
             metadata: or_drop(fields::metadata(metadata), aside),

@@ -104,6 +104,7 @@ fn import_invitations(writer: &mut Writer<'_>, roles: &Roles) -> Result<()> {
             },
             inviter_id: Some(row.id("inviterId")?),
             opened_by: None,
+            shown_to: Vec::new(),
             created_at: row.time("createdAt")?.unwrap_or(now),
             expires_at: row.time("expiresAt")?.ok_or("its expiresAt is null")?,
         };

@@ -170,7 +170,7 @@ fn profile(row: &Row<'_>, now: Time, aside: &mut Aside) -> Result<User, Unfit> {
     }
     if row.flag("banned")?.unwrap_or(false) {
         let reason = or_drop(fields::optional_name("banReason", row.get("banReason")), aside);
-        user.ban = Some(Ban { reason, expires_at: row.time("banExpires")? });
+        user.ban = Some(Ban { reason, expires_at: row.time("banExpires")?, by_operator: false });
     }
     Ok(user)
 }

@@ -1,16 +1,18 @@
 //! Platform administration. There is no impersonation, and no setting of another's password:
 //! either would blur who signed.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use super::call::Call;
 use super::endpoint::Access::Admin;
 use super::endpoint::Endpoint;
 use super::listing::{Arrangement, page};
+use super::passkeys::Passkey;
 use super::views::{self, SUCCESS, Success, wire};
 use super::which::OneRole;
-use crate::account::{Grants, passwords, sessions, two_factor, users, wallets};
-use crate::model::{Code, Outcome, PlatformRole, Refusal, Secret, SessionId, User, UserId};
+use crate::account::{Grants, passkeys, passwords, sessions, two_factor, users, wallets};
+use crate::model::{self, Code, Outcome, PasskeyId, PlatformRole, Refusal, Secret, SessionId, User, UserId};
 use crate::store::Tx;
 
 pub(super) fn endpoints() -> Vec<Endpoint> {
@@ -26,12 +28,20 @@ pub(super) fn endpoints() -> Vec<Endpoint> {
             .changes(false),
         Endpoint::post("admin/revoke-user-session", Admin, revoke_session, "End one session of any user").fresh(),
         Endpoint::post("admin/revoke-user-sessions", Admin, revoke_sessions, "End all of a user's sessions").fresh(),
+        Endpoint::post("admin/list-user-passkeys", Admin, list_passkeys, "List a user's passkeys").changes(false),
+        Endpoint::post(
+            "admin/remove-user-passkey",
+            Admin,
+            remove_passkey,
+            "Delete a user's passkey, and end their sessions",
+        )
+        .fresh(),
         Endpoint::post("admin/remove-user", Admin, remove, "Delete a user and their keys").fresh(),
         Endpoint::post(
             "admin/reset-two-factor",
             Admin,
             reset_two_factor,
-            "Remove a user's account 2FA; the wallet stays",
+            "Remove a user's account 2FA and passkeys; the wallet stays",
         )
         .fresh(),
         Endpoint::post(
@@ -88,6 +98,11 @@ wire! { Deserialize:
         ban_expires_in: Option<u32>,
     }
 
+    struct RemovePasskey {
+        user_id: UserId,
+        id: PasskeyId,
+    }
+
     struct RevokeSession {
         session_token: SessionId,
     }
@@ -103,6 +118,10 @@ wire! { Serialize:
 
     struct OneUser {
         user: views::User,
+    }
+
+    struct Passkeys {
+        passkeys: Vec<Passkey>,
     }
 
     struct Sessions {
@@ -171,8 +190,11 @@ fn list_sessions(call: &mut Call<'_>, input: Named) -> Outcome<Sessions> {
 }
 
 fn revoke_session(call: &mut Call<'_>, input: RevokeSession) -> Outcome<Success> {
-    let ended =
-        call.context.change(call.actor()?, |tx, _| Ok(tx.delete::<crate::model::Session>(&input.session_token)?))?;
+    let ended = call.context.change(call.actor()?, |tx, admin| {
+        users::check_admin(&admin.user)?;
+        tx.insist();
+        Ok(tx.delete::<model::Session>(&input.session_token)?)
+    })?;
     call.context.note("subject", ended.map(|session| session.user_id));
     Ok(SUCCESS)
 }
@@ -180,7 +202,28 @@ fn revoke_session(call: &mut Call<'_>, input: RevokeSession) -> Outcome<Success>
 fn revoke_sessions(call: &mut Call<'_>, input: Named) -> Outcome<Success> {
     call.context
         .note("subject", call.context.store().view().get::<User>(&input.user_id)?.ok_or(Code::UserNotFound)?.id);
-    call.context.change(call.actor()?, |tx, _| Ok(sessions::end_all(tx, &input.user_id)?)).map(|_| SUCCESS)
+    call.context.change(call.actor()?, |tx, admin| {
+        users::check_admin(&admin.user)?;
+        sessions::end_all(tx, &input.user_id)?;
+        Ok(SUCCESS)
+    })
+}
+
+fn list_passkeys(call: &mut Call<'_>, input: Named) -> Outcome<Passkeys> {
+    let mut tx = call.context.store().view();
+    let user: User = tx.get(&input.user_id)?.ok_or(Code::UserNotFound)?;
+    Ok(Passkeys { passkeys: passkeys::of_user(&mut tx, &user.id)?.into_iter().map(Into::into).collect() })
+}
+
+fn remove_passkey(call: &mut Call<'_>, input: RemovePasskey) -> Outcome<Success> {
+    let user = users::administer(&call.context, call.actor()?, &input.user_id, Grants::Nothing, |tx, user| {
+        let passkey = tx.get::<model::Passkey>(&input.id)?.filter(|passkey| passkey.user_id == user.id);
+        let passkey = passkey.ok_or(Code::NotFound.because("That user has no such passkey."))?;
+        call.context.note("passkey", &passkey.id);
+        Ok(passkeys::remove(tx, &passkey)?)
+    })?;
+    call.context.notify(&user, passkeys::REMOVAL_NOTICE);
+    Ok(SUCCESS)
 }
 
 fn remove(call: &mut Call<'_>, input: Named) -> Outcome<Success> {
@@ -188,9 +231,13 @@ fn remove(call: &mut Call<'_>, input: Named) -> Outcome<Success> {
 }
 
 fn reset_two_factor(call: &mut Call<'_>, input: Named) -> Outcome<Success> {
-    let reset = |tx: &mut Tx<'_>, user: &mut User| Ok(two_factor::reset(&call.context, tx, user)?);
+    let removed = Cell::new(0);
+    let reset = |tx: &mut Tx<'_>, user: &mut User| {
+        removed.set(two_factor::reset(&call.context, tx, user)?);
+        Ok(())
+    };
     let user = users::administer(&call.context, call.actor()?, &input.user_id, Grants::Nothing, reset)?;
-    call.context.notify(&user, two_factor::RESET_NOTICE);
+    call.context.notify(&user, &passkeys::notice(two_factor::RESET_NOTICE, removed.get()));
     Ok(SUCCESS)
 }
 

@@ -123,7 +123,7 @@ impl<'a> Call<'a> {
     pub fn hand_over(&mut self, issued: Issued) -> Actor {
         let Issued { user, session, secret } = issued;
         self.set(cookies::for_session(&secret, &session, self.request.now));
-        self.set(cookies::KNOWN_DEVICE.set(&self.context.known_device_cookie(&user), Some(365 * DAY)));
+        self.set(cookies::KNOWN_DEVICE.set(&self.context.known_device_cookie(&user, &session), Some(365 * DAY)));
         Actor { user, session }
     }
 

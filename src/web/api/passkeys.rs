@@ -60,7 +60,7 @@ wire! { Deserialize:
 }
 
 wire! { Serialize:
-    struct Passkey {
+    pub(super) struct Passkey {
         id: PasskeyId,
         name: Option<String>,
         user_id: UserId,

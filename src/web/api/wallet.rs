@@ -37,10 +37,14 @@ pub(super) fn endpoints() -> Vec<Endpoint> {
 wire! { Deserialize:
     struct Pin {
         pincode: Secret,
+        /// Refuses a PIN that is easy to guess, even without `wallet.refuse_common_pins`.
+        refuse_common: Option<bool>,
     }
 
     struct NewPin {
         new_pincode: Secret,
+        /// Refuses a PIN that is easy to guess, even without `wallet.refuse_common_pins`.
+        refuse_common: Option<bool>,
     }
 
     struct Totp {
@@ -83,10 +87,16 @@ fn status(call: &mut Call<'_>, _: Nothing) -> Outcome<WalletStatus> {
 }
 
 fn enable_pin(call: &mut Call<'_>, input: Pin) -> Outcome<Success> {
+    if input.refuse_common == Some(true) {
+        wallets::check_uncommon("pincode", &input.pincode)?;
+    }
     wallets::enable_pin(&call.context, call.actor()?, &input.pincode).map(|()| SUCCESS)
 }
 
 fn update_pin(call: &mut Call<'_>, input: NewPin) -> Outcome<Success> {
+    if input.refuse_common == Some(true) {
+        wallets::check_uncommon("newPincode", &input.new_pincode)?;
+    }
     wallets::update_pin(&call.context, call.actor()?, &input.new_pincode).map(|()| SUCCESS)
 }
 

@@ -144,6 +144,8 @@ export function accessTable(victim) {
     "admin/list-user-sessions": [freshAdmin, { userId }],
     "admin/revoke-user-session": [freshAdmin, { sessionToken: sessionId }],
     "admin/revoke-user-sessions": [freshAdmin, { userId }],
+    "admin/list-user-passkeys": [admin, { userId }],
+    "admin/remove-user-passkey": [freshAdmin, { userId, id: passkeyId }],
     "admin/remove-user": [freshAdmin, { userId }],
     "admin/reset-two-factor": [freshAdmin, { userId }],
     "admin/reset-wallet": [freshAdmin, { userId }],

@@ -50,10 +50,10 @@ async function setPin(replacing) {
     replacing
       ? post(
           "wallet/pincode/update",
-          { newPincode: repeatedPin(values) },
+          { newPincode: repeatedPin(values), refuseCommon: true },
           "Change your wallet PIN. The present one still applies.",
         )
-      : post("wallet/pincode/enable", { pincode: repeatedPin(values) }, "Add a PIN to your wallet"),
+      : post("wallet/pincode/enable", { pincode: repeatedPin(values), refuseCommon: true }, "Add a PIN to your wallet"),
   );
   return "Your wallet PIN is set.";
 }

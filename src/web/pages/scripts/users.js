@@ -2,7 +2,7 @@
 
 import { get, post } from "./api.js";
 import { ask, confirmThen } from "./dialogs.js";
-import { find } from "./dom.js";
+import { find, make } from "./dom.js";
 import { formNamed } from "./forms.js";
 import { panel, viewerId, when } from "./lists.js";
 
@@ -96,11 +96,12 @@ function actionsOn(user) {
       "revoke-user-sessions",
       `${email} is signed out everywhere. Their API keys keep working.`,
     ),
+    Passkeys: () => removePasskey(user),
     ...(user.twoFactorEnabled &&
       confirmed(
         "Reset 2FA",
         "reset-two-factor",
-        `${email} is signed out, and loses their sign-in authenticator and backup codes. Their wallet stays as it is.`,
+        `${email} is signed out, and loses their sign-in authenticator, backup codes and passkeys. Their wallet stays as it is.`,
       )),
     ...confirmed(
       "Reset wallet",
@@ -127,4 +128,23 @@ async function suspend({ id: userId, email }) {
     post("admin/ban-user", { userId, banReason, banExpiresIn: Number(banExpiresIn) }),
   );
   return "The user is suspended.";
+}
+
+/** @param {User} user */
+async function removePasskey({ id: userId, email }) {
+  /** @type {{ passkeys: { id: string, name: string | null, createdAt: string }[] }} */
+  const { passkeys } = await post("admin/list-user-passkeys", { userId });
+  if (passkeys.length === 0) return `${email} has no passkey.`;
+  const choices = passkeys.map(({ id, name, createdAt }, index) =>
+    make(
+      "label",
+      { className: "check" },
+      make("input", { type: "radio", name: "id", value: id, defaultChecked: index === 0 }),
+      make("span", {}, make("bdi", {}, name ?? "Unnamed"), ` · added ${when(createdAt)}`),
+    ),
+  );
+  find("#passkey-choices", HTMLElement).replaceChildren(...choices);
+  const text = `Each of these signs in as ${email}. Removing one also signs them out everywhere.`;
+  await ask("user-passkeys", { text, danger: true }, ({ id }) => post("admin/remove-user-passkey", { userId, id }));
+  return "The passkey was removed.";
 }

@@ -12,7 +12,7 @@ let pin = "";
 
 onSubmit(formNamed("pin"), async (values) => {
   if (!pin) {
-    await post("wallet/pincode/enable", { pincode: repeatedPin(values) });
+    await post("wallet/pincode/enable", { pincode: repeatedPin(values), refuseCommon: true });
     pin = values.pincode;
   }
   await makeCodes();
