@@ -13,7 +13,7 @@ export const MARKUP = `<img src="//markup.invalid/x"><b>"Дима" & 'Müller'</
 const QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"];
 
 /** Starts the Chromium named by $CHROMIUM, or else the first on the PATH that runs, as tests/setup.sh finds it. */
-export function launch() {
+export function launch(flags = []) {
   const names = process.env.CHROMIUM ? [process.env.CHROMIUM] : ["chromium", "chromium-browser", "google-chrome"];
   const executablePath = names
     .flatMap((name) => process.env.PATH.split(delimiter).map((folder) => resolve(folder, name)))
@@ -22,7 +22,7 @@ export function launch() {
   // A snap has a /tmp of its own, where a test would not find what it downloaded.
   const snapFolder = join(homedir(), "snap/chromium/common");
   const downloadsPath = existsSync(snapFolder) ? snapFolder : undefined;
-  return chromium.launch({ executablePath, downloadsPath, args: QUIET });
+  return chromium.launch({ executablePath, downloadsPath, args: [...QUIET, ...flags] });
 }
 
 /** The text of the QR code in an image. */
