@@ -41,6 +41,7 @@ pub enum Use {
     Audit,
     Backup,
     Import,
+    PageStorage,
 }
 
 const NONCE_LENGTH: usize = 24;
@@ -122,6 +123,7 @@ impl Use {
             Use::Audit => "audit record",
             Use::Backup => "backup",
             Use::Import => "import receipt",
+            Use::PageStorage => "page storage",
         }
     }
 }

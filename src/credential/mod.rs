@@ -1,6 +1,7 @@
 //! Passwords, codes, keys and tokens: how each is made and checked. No I/O.
 
 pub mod codes;
+mod foreign_key;
 pub mod keyring;
 pub mod passkey;
 pub mod password;

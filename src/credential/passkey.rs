@@ -15,9 +15,13 @@ use webauthn_rs::prelude::{
 pub use webauthn_rs::prelude::{PublicKeyCredential as Assertion, RegisterPublicKeyCredential as Attestation};
 use webauthn_rs_proto::UserVerificationPolicy;
 
+use super::foreign_key::ForeignKey;
 use super::{random, sha256};
 use crate::model::{Code, Outcome, Passkey, Refusal, SessionId, Time, User};
 use crate::policy::origin::Origins;
+
+/// In the flags, which follow the 32 bytes that name the site.
+const BACKUP_ELIGIBLE: u8 = 0x08;
 
 pub struct RelyingParty(Webauthn);
 
@@ -95,11 +99,19 @@ impl RelyingParty {
         state: DiscoverableAuthentication,
         passkey: &mut Passkey,
     ) -> Outcome<()> {
+        let (key, response) = match key(passkey)? {
+            Key::Native(key) => (key, response.clone()),
+            Key::Foreign(key) => key.countersign(response).ok_or(Code::AuthenticationFailed)?,
+        };
+        // The library refuses a change of this flag, which comes when a keychain begins or ends syncing.
+        // It is signed like the rest, and nothing here depends on it.
+        let eligible = response.response.authenticator_data.get(32).is_some_and(|flags| flags & BACKUP_ELIGIBLE != 0);
         let result = self
             .0
-            .finish_discoverable_authentication_v2(response, state, credential(passkey)?)
+            .finish_discoverable_authentication_v2(&response, state, for_library(passkey, key, eligible)?)
             .map_err(|_| Code::AuthenticationFailed)?;
         passkey.counter = result.counter();
+        passkey.backup_eligible = result.backup_eligible();
         passkey.backed_up = result.backup_state();
         Ok(())
     }
@@ -110,17 +122,34 @@ pub fn credential_id(response: &Assertion) -> String {
     BASE64_URL_SAFE_NO_PAD.encode(response.get_credential_id())
 }
 
-/// The library's view of a stored passkey. Fails for a key that it cannot verify with.
-pub fn credential(passkey: &Passkey) -> anyhow::Result<Credential> {
+/// Fails for a stored passkey whose key is of no type that can be verified with.
+pub fn credential(passkey: &Passkey) -> anyhow::Result<()> {
+    key(passkey).map(drop)
+}
+
+enum Key {
+    Native(COSEKey),
+    Foreign(ForeignKey),
+}
+
+fn key(passkey: &Passkey) -> anyhow::Result<Key> {
     let cose = BASE64_STANDARD.decode(&passkey.public_key).context("the public key is not base64")?;
     let cose: Cbor = serde_cbor_2::from_slice(&cose).context("the public key is not CBOR")?;
+    Ok(match ForeignKey::read(&cose) {
+        Some(key) => Key::Foreign(key),
+        None => Key::Native(COSEKey::try_from(&cose).context("the public key is of an unsupported type")?),
+    })
+}
+
+/// The library's view of a stored passkey.
+fn for_library(passkey: &Passkey, key: COSEKey, backup_eligible: bool) -> anyhow::Result<Credential> {
     Ok(Credential {
         cred_id: BASE64_URL_SAFE_NO_PAD.decode(&passkey.credential_id).context("the credential id is not base64url")?,
-        cred: COSEKey::try_from(&cose).context("the public key is of an unsupported type")?,
+        cred: key,
         counter: passkey.counter,
         transports: None,
         user_verified: true,
-        backup_eligible: passkey.backup_eligible,
+        backup_eligible,
         backup_state: passkey.backed_up,
         registration_policy: UserVerificationPolicy::Required,
         extensions: Default::default(),

@@ -69,11 +69,12 @@ impl Origins {
 
 /// Whether a person is loading a page, and so is better served by a redirect than by JSON.
 pub fn is_navigation(method: &Method, headers: &HeaderMap) -> bool {
+    let accept = || headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).unwrap_or_default();
     match headers.get("sec-fetch-mode") {
+        // A service worker that passes a navigation on with options of its own changes its mode to
+        // this one. What is left to know it by is the list of types that browsers ask a page in.
+        Some(mode) if mode == "same-origin" => accept().starts_with("text/html,application/xhtml+xml,"),
         Some(mode) => mode == "navigate",
-        None => {
-            let accept = headers.get(ACCEPT).and_then(|accept| accept.to_str().ok());
-            method == Method::GET && accept.is_some_and(|accept| accept.contains("text/html"))
-        }
+        None => method == Method::GET && accept().contains("text/html"),
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::header::RETRY_AFTER;
 use http::{HeaderName, HeaderValue, StatusCode};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 
 use super::{Reply, Request, pages};
@@ -14,18 +14,17 @@ use crate::policy::origin::is_navigation;
 use crate::policy::rate::Quota;
 use crate::policy::routes::{Protocol, is_safe};
 
+/// From this length on, a return address is kept as short as it can be.
+const LONG: usize = 2000;
+/// Room in a request's head for the cookies and parameters that the steps add.
+const SPARE: usize = 4096;
+
 /// A navigation goes to the step that is missing, or gets an error page; every other request gets
 /// JSON. `invited` says that someone without an organization has an invitation waiting.
 pub fn render(request: &Request<'_>, refusal: Refusal, protocol: Protocol, invited: bool) -> Reply {
     let navigates = is_navigation(request.method, request.headers);
     match step(&request.config.pages, refusal.code, invited) {
-        Some(page) if navigates => {
-            let mut reply = super::redirect(&returning(page, request.target));
-            if !is_safe(request.method) {
-                *reply.status_mut() = StatusCode::SEE_OTHER;
-            }
-            reply
-        }
+        Some(page) if navigates => detour(request, page),
         None if navigates => match pages::error::render(request, &refusal) {
             Ok(mut reply) => {
                 reply.headers_mut().extend(refusal.retry_after.map(|wait| (RETRY_AFTER, whole_seconds(wait).into())));
@@ -35,6 +34,25 @@ pub fn render(request: &Request<'_>, refusal: Refusal, protocol: Protocol, invit
         },
         page => json(refusal, page, protocol),
     }
+}
+
+/// Sends a navigation to `page`, and from there back to where it was going.
+pub fn detour(request: &Request<'_>, page: &str) -> Reply {
+    let mut address = returning(page, request.target);
+    let fields: usize = request.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
+    if address.len() > LONG && (address.len() + fields + SPARE) as u64 > request.config.limits.header_size {
+        if let Some(Ok(reply)) = request.config.pages.serve.then(|| pages::long_link::keep(request, page)) {
+            return reply;
+        }
+        // Without the gateway's pages nothing can carry the link, but the step must still open.
+        let path = request.target.split('?').next().filter(|path| path.len() <= LONG);
+        address = returning(page, path.unwrap_or("/"));
+    }
+    let mut reply = super::redirect(&address);
+    if !is_safe(request.method) {
+        *reply.status_mut() = StatusCode::SEE_OTHER;
+    }
+    reply
 }
 
 /// The shape that Better Auth's and oRPC's clients both read.
@@ -75,7 +93,11 @@ pub fn returning(page: &str, target: &str) -> String {
 
 pub fn with_parameter(page: &str, name: &str, value: &str) -> String {
     const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-    format!("{page}{}{name}={}", if page.contains('?') { '&' } else { '?' }, utf8_percent_encode(value, RESERVED))
+    // Only what a browser or a reader of queries would change.
+    const NEEDED: &AsciiSet =
+        &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'%').add(b'&').add(b'\'').add(b'+').add(b';').add(b'<').add(b'>');
+    let value = utf8_percent_encode(value, if value.len() > LONG { NEEDED } else { RESERVED });
+    format!("{page}{}{name}={value}", if page.contains('?') { '&' } else { '?' })
 }
 
 pub fn status(code: Code) -> StatusCode {

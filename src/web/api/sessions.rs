@@ -7,7 +7,7 @@ use super::views::{self, STATUS, SUCCESS, SessionAndUser, SignedIn, Status, Succ
 use crate::account::sign_in::{self, CHALLENGE_LIFETIME, SignIn};
 use crate::account::{fields, passkeys, passwords, sessions, users};
 use crate::credential::passkey::Assertion;
-use crate::identity::Presented;
+use crate::identity::{Credential, Presented};
 use crate::model::{Code, Email, Factor, Failure, Outcome, Refusal, Secret, SessionId};
 use crate::policy::cookies;
 use crate::web::refusal::returning;
@@ -144,11 +144,20 @@ fn sign_in(call: &mut Call<'_>, input: Credentials) -> Outcome<SignInAnswer> {
             Ok(SignInAnswer::Complete { redirect: url.is_some(), url, signed_in })
         }
         SignIn::AwaitsSecondFactor(challenge) => {
-            call.end_present_session()?;
+            // Their own session stays until the code replaces it: another tab may be at work in it.
+            if !is_signed_in_as(call, &email) {
+                call.end_present_session()?;
+            }
             call.set(cookies::TWO_FACTOR.set(challenge.expose(), Some(CHALLENGE_LIFETIME)));
             Ok(SignInAnswer::SecondFactor { two_factor_redirect: true, two_factor_methods: ["totp"] })
         }
     }
+}
+
+fn is_signed_in_as(call: &Call<'_>, email: &Email) -> bool {
+    let (stored, request) = (&call.gateway.identities.stored, call.request);
+    let resolve = |secret| stored.resolve(request.config, Credential::Cookie(secret), request.now).ok();
+    call.cookie(cookies::SESSION).and_then(resolve).is_some_and(|present| present.user.email == *email)
 }
 
 fn sign_out(call: &mut Call<'_>, _: Nothing) -> Outcome<Success> {

@@ -5,6 +5,7 @@ use http::header::{CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_FRAME_OPTIONS};
 use http::{HeaderValue, StatusCode};
 
 use crate::config::Pages;
+use crate::model::Session;
 use crate::web::{Reply, reply};
 
 pub struct Frame<'a> {
@@ -13,6 +14,8 @@ pub struct Frame<'a> {
     pub has_logo: bool,
     /// The address of whoever is signed in.
     pub email: Option<&'a str>,
+    /// Their session, and the key for what its pages keep in the browser.
+    pub session: Option<(&'a Session, String)>,
     /// Where the page's script goes when the step is done.
     pub destination: &'a str,
     pub sign_in: &'a str,
@@ -25,6 +28,7 @@ impl<'a> Frame<'a> {
             product: &pages.product_name,
             has_logo: pages.logo.is_some(),
             email: None,
+            session: None,
             destination: "/",
             sign_in: &pages.sign_in,
         }

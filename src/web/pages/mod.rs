@@ -5,6 +5,7 @@ mod assets;
 pub mod error;
 mod frame;
 mod joining;
+pub mod long_link;
 mod security;
 mod settings;
 mod signing_in;
@@ -39,6 +40,7 @@ pub fn handle(gateway: &Gateway, request: &Request<'_>) -> Outcome<Reply> {
         "reset-password" => signing_in::reset_password,
         "two-factor-setup" => security::two_factor_setup,
         "wallet-setup" => security::wallet_setup,
+        "return" => long_link::reopen,
         "onboarding" => joining::onboarding,
         "invitation" => joining::invitation,
         "" | "account" => settings::account,
@@ -50,6 +52,7 @@ pub fn handle(gateway: &Gateway, request: &Request<'_>) -> Outcome<Reply> {
     match page(&Visit::new(gateway, request)?) {
         Ok(reply) => Ok(reply),
         Err(Stop::Elsewhere(location)) => Ok(super::redirect(&location)),
+        Err(Stop::Detour(step)) => Ok(refusal::detour(request, &step)),
         Err(Stop::Failed(failure)) => Err(failure),
     }
 }

@@ -26,7 +26,7 @@ pub fn two_factor_setup(visit: &Visit<'_>) -> Page {
     let config = visit.config;
     visit.unless_handed_over("/auth/two-factor-setup", &config.pages.two_factor_setup)?;
     let profile = visit.signed_in()?;
-    if profile.user.totp().is_some() {
+    if profile.user.totp().is_some() && !visit.is_at("codes") {
         return visit.onward();
     }
     let may_found = profile.member.is_none() && profile.caller.may_defer_two_factor(config, visit.request.now);
@@ -39,7 +39,8 @@ pub fn two_factor_setup(visit: &Visit<'_>) -> Page {
 
 pub fn wallet_setup(visit: &Visit<'_>) -> Page {
     let profile = visit.onboarding()?;
-    if visit.context.store().view().wallet(&profile.user.id)?.is_claimed() {
+    let wallet = visit.context.store().view().wallet(&profile.user.id)?;
+    if wallet.recovery_codes.is_some() || (wallet.is_claimed() && !visit.is_at("codes")) {
         return visit.onward();
     }
     visit.show(&WalletSetup { frame: visit.frame("Set up your wallet"), passkeys: offers_passkeys(visit.config) })

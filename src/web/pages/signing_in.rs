@@ -5,10 +5,11 @@ use askama::Template;
 use super::frame::Frame;
 use super::joining;
 use super::visit::{Page, Stop, Visit};
-use crate::account::passwords;
+use crate::account::{passwords, two_factor};
 use crate::config::Config;
 use crate::credential::passkey::RelyingParty;
 use crate::model::{Code, Failure, Secret};
+use crate::policy::cookies;
 use crate::web::refusal::with_parameter;
 
 #[derive(Template)]
@@ -17,6 +18,8 @@ struct SignIn<'a> {
     frame: Frame<'a>,
     passkeys: bool,
     trusts_devices: bool,
+    /// This browser has given the right password, and owes the second factor.
+    awaits_code: bool,
     forgot_password: String,
     sign_up: Option<String>,
 }
@@ -41,7 +44,6 @@ struct SignOut<'a> {
 #[template(path = "forgot-password.html")]
 struct ForgotPassword<'a> {
     frame: Frame<'a>,
-    reset_page: String,
     sign_in: String,
 }
 
@@ -51,7 +53,6 @@ struct ResetPassword<'a> {
     frame: Frame<'a>,
     token: &'a str,
     email: &'a str,
-    sign_in: String,
 }
 
 pub fn sign_in(visit: &Visit<'_>) -> Page {
@@ -60,7 +61,9 @@ pub fn sign_in(visit: &Visit<'_>) -> Page {
     if visit.profile.is_some() {
         return visit.onward();
     }
+    let challenge = cookies::TWO_FACTOR.read(visit.request.headers).map(Secret::from);
     visit.show(&SignIn {
+        awaits_code: challenge.map_or(Ok(false), |challenge| two_factor::is_pending(&visit.context, &challenge))?,
         frame: visit.frame("Sign in"),
         passkeys: offers_passkeys(config),
         trusts_devices: !config.two_factor.trust_device_for.is_zero(),
@@ -109,17 +112,20 @@ pub fn forgot_password(visit: &Visit<'_>) -> Page {
         let text = "This service sends no e-mail. Ask its operator for a link with which to set a new password.";
         return visit.notice(title, text, "Back to sign-in", &sign_in);
     }
-    visit.show(&ForgotPassword { frame: visit.frame(title), reset_page: visit.link("/auth/reset-password"), sign_in })
+    visit.show(&ForgotPassword { frame: visit.frame(title), sign_in })
 }
 
 pub fn reset_password(visit: &Visit<'_>) -> Page {
+    if visit.is_at("done") {
+        let text = "You were signed out everywhere. Sign in with the new password.";
+        return visit.notice("Your password is set", text, "Sign in", &visit.link(&visit.config.pages.sign_in));
+    }
     let token = Secret::from(visit.parameter("token").unwrap_or_default());
     match passwords::reset_holder(&visit.context, &mut visit.context.store().view(), &token) {
         Ok(user) => visit.show(&ResetPassword {
             frame: visit.frame("Choose a new password"),
             token: token.expose(),
             email: user.email.as_str(),
-            sign_in: visit.link(&visit.config.pages.sign_in),
         }),
         Err(Failure::Refused(refusal)) if matches!(refusal.code, Code::InvalidToken | Code::BannedUser) => {
             let text = "A reset link works once, and for one hour.";

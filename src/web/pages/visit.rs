@@ -10,10 +10,11 @@ use super::frame::{self, Frame};
 use crate::account::{Client, Context};
 use crate::audit::Event;
 use crate::config::Config;
+use crate::credential::keyring::Use;
 use crate::gate::check_two_factor;
 use crate::gateway::Gateway;
 use crate::identity::{CallerRecords, Credential};
-use crate::model::{Code, Failure, Outcome};
+use crate::model::{Code, Failure, Outcome, Session};
 use crate::policy::cookies;
 use crate::policy::wallet_claim::Claim;
 use crate::web::refusal::{returning, with_parameter};
@@ -24,6 +25,8 @@ pub type Page = Result<Reply, Stop>;
 /// Why a page is not shown.
 pub enum Stop {
     Elsewhere(String),
+    /// To this step, and then back.
+    Detour(String),
     Failed(Failure),
 }
 
@@ -79,7 +82,10 @@ impl<'a> Visit<'a> {
     }
 
     pub fn frame(&self, title: &'a str) -> Frame<'_> {
+        let session = self.profile.as_ref().and_then(|profile| profile.session());
+        let storage_key = |session: &Session| self.context.keys().digest(Use::PageStorage, session.id.as_str(), b"").0;
         Frame {
+            session: session.map(|session| (session, storage_key(session))),
             email: self.profile.as_ref().map(|profile| profile.user.email.as_str()),
             destination: &self.destination,
             ..Frame::new(&self.config.pages, title)
@@ -94,6 +100,11 @@ impl<'a> Visit<'a> {
     /// A link to `page` that leads back to this one.
     pub fn detour(&self, page: &str) -> String {
         returning(page, self.request.target)
+    }
+
+    /// Whether the page's script has put this step in the address, to come back to it on a reload.
+    pub fn is_at(&self, step: &str) -> bool {
+        self.parameter("step").is_some_and(|named| named == step)
     }
 
     /// For a step that is already done.
@@ -113,13 +124,13 @@ impl<'a> Visit<'a> {
     }
 
     pub fn signed_in(&self) -> Result<&CallerRecords, Stop> {
-        self.profile.as_deref().ok_or_else(|| Stop::Elsewhere(self.detour(&self.config.pages.sign_in)))
+        self.profile.as_deref().ok_or_else(|| Stop::Detour(self.config.pages.sign_in.clone()))
     }
 
     pub fn enrolled(&self) -> Result<&CallerRecords, Stop> {
         let profile = self.signed_in()?;
         check_two_factor(&profile.caller, self.config)
-            .map_err(|_| Stop::Elsewhere(self.detour(&self.config.pages.two_factor_setup)))?;
+            .map_err(|_| Stop::Detour(self.config.pages.two_factor_setup.clone()))?;
         Ok(profile)
     }
 

@@ -7,6 +7,7 @@ import { get, post } from "./api.js";
 import { ask, confirmThen } from "./dialogs.js";
 import { find, leave } from "./dom.js";
 import { formNamed } from "./forms.js";
+import { begin, forget, resume } from "./kept.js";
 import { day, panel } from "./lists.js";
 import { registerPasskey } from "./passkeys.js";
 import { showCodes } from "./secrets.js";
@@ -56,6 +57,8 @@ panel("passkeys", {
   },
 });
 
+resume("backup codes").then((step) => step && storeBackupCodes(step));
+
 /** @param {string} name */
 async function rename(name) {
   await ask("naming", { title: "Change your name", action: "Save", values: { name } }, (to) => post("update-user", to));
@@ -84,10 +87,15 @@ async function replaceBackupCodes() {
   const { backupCodes } = await ask("with-password", wording, (proof) =>
     post("two-factor/generate-backup-codes", proof),
   );
-  showCodes(formNamed("store"), backupCodes, "backup-codes");
-  const text = "Each signs you in once if you lose your authenticator. They are not shown again.";
-  await ask("store", { title: "Store your backup codes", text, insist: true }, () => {});
+  await storeBackupCodes(await begin("backup codes", backupCodes));
   return "Your backup codes were replaced.";
+}
+
+/** @param {import("./kept.js").Step} step */
+async function storeBackupCodes({ value, finish }) {
+  showCodes(formNamed("store"), value, "backup-codes");
+  const text = "Each signs you in once if you lose your authenticator. They are not shown again.";
+  await ask("store", { title: "Store your backup codes", text, insist: true }, finish);
 }
 
 async function turnOffTwoFactor() {
@@ -98,6 +106,7 @@ async function turnOffTwoFactor() {
   await ask("with-password", { title, text, action: "Continue", danger: true }, (proof) =>
     post("two-factor/disable", proof),
   );
+  forget("backup codes");
   if (required) await leave(facts.twoFactorSetup);
   reloadDevices();
   return "Two-factor authentication is off.";

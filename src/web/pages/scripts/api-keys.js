@@ -1,6 +1,6 @@
 // One's own API keys and, for an owner, everyone else's.
 
-import { get, post } from "./api.js";
+import { bindToOrganization, get, post } from "./api.js";
 import { ask, confirmThen, reveal } from "./dialogs.js";
 import { all } from "./dom.js";
 import { invalid } from "./forms.js";
@@ -17,6 +17,8 @@ import { day, panel, viewerId, when } from "./lists.js";
  * @property {string | null} expiresAt
  * @property {Record<string, string[]> | null} permissions
  */
+
+bindToOrganization();
 
 const SHOWN_ONCE = "It is not shown again. Send it in the X-Api-Key header.";
 

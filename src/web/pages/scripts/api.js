@@ -2,6 +2,7 @@
 
 import "../wallet.js";
 import { leave } from "./dom.js";
+import { returningTo } from "./links.js";
 
 /** @typedef {{ field?: string, location?: string, retryAfter?: number }} Details */
 
@@ -43,9 +44,30 @@ export function get(path, query) {
  * @param {object} body
  * @param {string} [walletPrompt] What the wallet dialog says is being approved, should it open.
  */
-export function post(path, body = {}, walletPrompt) {
+export async function post(path, body = {}, walletPrompt) {
+  if (path !== "sign-out") await checkViewer();
   const init = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
   return call(path, walletPrompt ? { ...init, walletPrompt } : init);
+}
+
+let bound = false;
+
+/** For a page whose changes all go to the active organization. */
+export function bindToOrganization() {
+  bound = true;
+}
+
+/** Tabs share one cookie, so a change could otherwise land on an account or organization that the page does not show. */
+async function checkViewer() {
+  const { user, organization } = document.body.dataset;
+  const current = user && (await get("get-session"));
+  if (!current) return;
+  if (current.user.id !== user) {
+    throw new Problem(`Another tab has signed in as ${current.user.email}. Nothing was changed. Reload this page.`);
+  }
+  if (bound && current.session.activeOrganizationId !== organization) {
+    throw new Problem("Another tab has switched the organization. Nothing was changed. Reload this page.");
+  }
 }
 
 /**
@@ -63,10 +85,7 @@ async function call(path, init) {
 
   const problem = new Problem(answer.message, answer.code, answer.data);
   const step = problem.data.location;
-  if (step) {
-    const here = encodeURIComponent(location.pathname + location.search);
-    return leave(`${step}${step.includes("?") ? "&" : "?"}redirectTo=${here}`);
-  }
+  if (step) return leave(returningTo(step, location.pathname + location.search));
   if (problem.code === "SESSION_NOT_FRESH" && refreshSession) {
     await refreshSession();
     return call(path, init);

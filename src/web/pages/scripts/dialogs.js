@@ -3,6 +3,7 @@
 import { Cancelled, post, whenStale } from "./api.js";
 import { all, find } from "./dom.js";
 import { attempt, clearProblems, formNamed, onSubmit } from "./forms.js";
+import { begin, resume } from "./kept.js";
 import { provePasskey } from "./passkeys.js";
 import { forgetSecrets, showSecret } from "./secrets.js";
 
@@ -87,9 +88,17 @@ export function confirmThen(title, text, action, run) {
  * @param {string} secret
  */
 export async function reveal(title, text, secret) {
-  showSecret(formNamed("reveal"), secret);
-  await ask("reveal", { title, text, insist: true }, () => {});
+  await showRevealed(await begin(REVEALED, { title, text, secret }));
 }
+
+/** @param {import("./kept.js").Step} step */
+async function showRevealed({ value: { title, text, secret }, finish }) {
+  showSecret(formNamed("reveal"), secret);
+  await ask("reveal", { title, text, insist: true }, finish);
+}
+
+const REVEALED = `secret of ${location.pathname}`;
+resume(REVEALED).then((step) => step && showRevealed(step));
 
 /** Calls that find the session stale together share one dialog. @type {Promise<unknown> | undefined} */
 let confirming;

@@ -61,9 +61,23 @@ export function leave(address = document.body.dataset.destination ?? "/") {
   const url = new URL(address, location.href);
   url.hash ||= location.hash;
   const onlyScrolls = url.href.split("#")[0] === location.href.split("#")[0];
-  if (onlyScrolls) location.reload();
-  else location.replace(url);
+  if (onlyScrolls) return reload();
+  location.replace(url);
   return new Promise(() => {});
+}
+
+/** @returns {Promise<never>} */
+export function reload() {
+  location.reload();
+  return new Promise(() => {});
+}
+
+/** Whether a set-up was loaded at its last step, the codes. */
+export const onCodesStep = new URLSearchParams(location.search).get("step") === "codes";
+
+/** The gateway counts a set-up as done before its codes are stored, and would send a reload onward. */
+export function markCodesStep() {
+  if (!onCodesStep) history.replaceState(null, "", `${location.search || "?"}&step=codes${location.hash}`);
 }
 
 let toastTimer = 0;

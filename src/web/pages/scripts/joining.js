@@ -3,6 +3,7 @@
 import { post } from "./api.js";
 import { find, leave } from "./dom.js";
 import { attempt, invalid, onSubmit, suggestSlug } from "./forms.js";
+import { skipIfDone } from "./tabs.js";
 
 for (const form of document.forms) {
   const { choose: organizationId, invitation: invitationId, declined, page } = form.dataset;
@@ -26,6 +27,7 @@ for (const form of document.forms) {
  * @param {string} [next]
  */
 async function finish(action, body, next) {
+  await skipIfDone();
   await post(`organization/${action}`, body);
   await leave(next);
 }

@@ -1,12 +1,14 @@
 // An organization's members and invitations.
 
-import { get, post } from "./api.js";
+import { bindToOrganization, get, post } from "./api.js";
 import { ask, confirmThen, reveal } from "./dialogs.js";
 import { all, find, leave } from "./dom.js";
 import { day, panel, viewerId, when } from "./lists.js";
 
 /** @typedef {{ id: string, userId: string, role: string, createdAt: string, user: { name: string, email: string } }} Member */
 /** @typedef {{ id: string, link: string | null, email: string, role: string, status: string, expiresAt: string }} Invitation */
+
+bindToOrganization();
 
 const sendsMail = find("#facts", HTMLElement).dataset.mail === "true";
 const grantable = all("#invite-role option").map((option) => option.textContent);

@@ -11,5 +11,10 @@ for (const button of all("[data-sign-out]")) {
     );
 }
 
+// A deep link's fragment never reaches the gateway, so the links between steps lack it.
+for (const link of document.links) {
+  if (link.search.includes("redirectTo=")) link.hash ||= location.hash;
+}
+
 // The back button must not bring back a page, with what it showed, after its session has ended.
 addEventListener("pageshow", (event) => event.persisted && location.reload());

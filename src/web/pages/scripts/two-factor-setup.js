@@ -1,27 +1,64 @@
 // The password, the QR code and a first code, then the backup codes.
 
-import { post } from "./api.js";
-import { leave, showStep } from "./dom.js";
-import { formNamed, onSubmit } from "./forms.js";
+import { Problem, post } from "./api.js";
+import { find, leave, markCodesStep, onCodesStep, showStep } from "./dom.js";
+import { formNamed, onSubmit, showProblem } from "./forms.js";
+import { begin, resume } from "./kept.js";
 import { forgetSecrets, holdPage, showAuthenticator, showCodes } from "./secrets.js";
+import { skipIfDone } from "./tabs.js";
 
-const [scan, store] = [formNamed("scan"), formNamed("store")];
+const [start, scan, store] = [formNamed("start"), formNamed("scan"), formNamed("store")];
 
-onSubmit(formNamed("start"), async ({ password }) => {
-  const { totpURI, backupCodes } = await post("two-factor/enable", { password });
-  showAuthenticator(scan, totpURI);
+onSubmit(start, async ({ password }) => {
+  await skipIfDone();
+  const step = await resume("enrolment");
+  showScan(step ?? (await begin("enrolment", await post("two-factor/enable", { password }))));
+});
+
+if (onCodesStep) {
+  start.hidden = true;
+  resume("backup codes").then((step) => (step ? showBackupCodes(step) : leave()));
+} else {
+  resume("enrolment").then((step) => step && showScan(step));
+}
+
+/** @param {import("./kept.js").Step} step */
+function showScan(step) {
+  showAuthenticator(scan, step.value.totpURI);
   showStep("scan");
 
-  onSubmit(scan, async ({ code }) => {
-    await post("two-factor/verify-totp", { code });
-    forgetSecrets(scan);
-    showCodes(store, backupCodes, "backup-codes");
-    showStep("store");
+  const startAgain = () => {
+    step.drop();
+    for (const form of [start, scan]) form.reset();
+    showStep("start");
+  };
+  find("[data-again]", HTMLElement, scan).onclick = startAgain;
 
-    const release = holdPage();
-    onSubmit(store, () => {
-      release();
-      return leave();
-    });
+  onSubmit(scan, async ({ code }) => {
+    await skipIfDone();
+    try {
+      await post("two-factor/verify-totp", { code });
+    } catch (error) {
+      if (!(error instanceof Problem && error.code === "TOTP_NOT_ENABLED")) throw error;
+      startAgain();
+      return showProblem(start, new Problem("The set-up was begun again in another browser. Start over here."));
+    }
+    const codes = await begin("backup codes", step.value.backupCodes);
+    markCodesStep();
+    step.finish();
+    forgetSecrets(scan);
+    showBackupCodes(codes);
   });
-});
+}
+
+/** @param {import("./kept.js").Step} step */
+function showBackupCodes(step) {
+  showCodes(store, step.value, "backup-codes");
+  showStep("store");
+  const release = holdPage();
+  onSubmit(store, () => {
+    step.finish();
+    release();
+    return leave();
+  });
+}
