@@ -95,20 +95,19 @@ fn signing_routes(config: &Config) -> Vec<String> {
         let mut signers = routes.iter().enumerate().filter(|(_, other)| other.signing && same_service(route, other));
         let takes_writes = route.methods.is_empty() || !route.methods.iter().all(is_safe);
         // A read that is named exactly, as oRPC's are, is a deliberate exception. So is a write
-        // that says what it is, as a generated one does, ahead of a signing catch-all.
-        let deliberate = |signer: &Route| match route.action {
+        // that says what it is, as a generated one does.
+        let deliberate = match route.action {
             Some(crate::model::Action::Read) => !route.pattern.to_string().contains('*'),
-            Some(crate::model::Action::Write) => {
-                !route.pattern.covers(&signer.pattern) && signer.pattern.is_open_ended()
-            }
+            Some(crate::model::Action::Write) => !route.pattern.is_open_ended(),
             None => false,
         };
         let target = &config.upstreams[route.upstream];
         if let Some(signer) = config.upstreams.iter().find(|other| other.signing && other.shares_address(target)) {
             finding(format!("reaches the signing upstream {} under another name", signer.name));
-        } else if let Some((_, signer)) = signers.clone().find(|&(at, signer)| {
-            takes_writes && !deliberate(signer) && lets_through((index, route), (at, signer), routes)
-        }) {
+        } else if let Some((_, signer)) = signers
+            .clone()
+            .find(|&(at, signer)| takes_writes && !deliberate && lets_through((index, route), (at, signer), routes))
+        {
             finding(format!("takes writes to {} ({}) without wallet verification", signer.pattern, signer.place()));
         } else if route.websocket
             && route.takes(&http::Method::GET)

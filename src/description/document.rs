@@ -12,6 +12,7 @@ use serde_json::Value;
 use url::Url;
 
 use crate::config::decode;
+use crate::model::text::safe_line;
 use crate::outbound::{self, Bounds, Client, Peer};
 
 const LARGEST: usize = 32 << 20;
@@ -56,6 +57,8 @@ impl Document {
         let root: Value = match text.trim_start().chars().next() {
             None => bail!("it is empty"),
             Some('<') => bail!("it is a web page or XML; name the JSON or YAML document itself"),
+            Some('`') => bail!("it begins with a Markdown fence; remove that line, and the one that closes it"),
+            Some('/') => bail!("it begins with a comment, which JSON does not have; remove it"),
             Some('{' | '[') => serde_json::from_str(&text).context("it is not valid JSON")?,
             Some(_) => yaml(&text)?,
         };
@@ -119,6 +122,8 @@ fn yaml(text: &str) -> Result<Value> {
         with_snippet: false,
     };
     serde_saphyr::from_str_with_options(text, options).map_err(|error| {
-        anyhow!("it cannot be read as YAML: {:.300}", error.to_string().replace(char::is_control, " "))
+        let cause =
+            error.to_string().replace("recursive references require weak recursion types", "an alias makes a cycle");
+        anyhow!("it cannot be read as YAML: {:.300}", safe_line(&cause))
     })
 }

@@ -2,6 +2,7 @@
 
 use super::operations::{Kind, Operation};
 use super::plan::{Entry, Plan};
+use crate::model::text::safe_line;
 use crate::policy::routes::{Protocol, is_safe};
 
 const MOST_LISTED: usize = 40;
@@ -50,8 +51,7 @@ pub fn summary(plan: &Plan) -> String {
 
 /// Nothing for no items. A description's text must not steer the terminal.
 pub(super) fn list(heading: &str, items: &[String]) -> String {
-    let shown =
-        items.iter().take(MOST_LISTED).map(|item| format!("\n  {}", item.replace(char::is_control, "\u{fffd}")));
+    let shown = items.iter().take(MOST_LISTED).map(|item| format!("\n  {}", safe_line(item)));
     let more = (items.len() > MOST_LISTED).then(|| format!("\n  and {} more", items.len() - MOST_LISTED));
     if items.is_empty() { String::new() } else { format!("\n\n{heading}{}", shown.chain(more).collect::<String>()) }
 }

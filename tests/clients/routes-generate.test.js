@@ -37,8 +37,14 @@ const SIGNED = { properties: { walletVerification: {} } };
 /** Each printed route as `METHOD path namespace`, with `signs` if it does. */
 function outline(toml) {
   const value = (table, key) => table.match(new RegExp(`^${key} = \\[?"(.*)"`, "m"))?.[1];
-  const line = (table) => [...["methods", "path", "namespace"].map((key) => value(table, key)), /^signing/m.test(table) && "signs"];
-  return toml.split("[[routes]]").slice(1).map((table) => line(table).filter(Boolean).join(" "));
+  const line = (table) => [
+    ...["methods", "path", "namespace"].map((key) => value(table, key)),
+    /^signing/m.test(table) && "signs",
+  ];
+  return toml
+    .split("[[routes]]")
+    .slice(1)
+    .map((table) => line(table).filter(Boolean).join(" "));
 }
 
 before(async () => {
@@ -52,9 +58,18 @@ after(() => gateway.close());
 test("generated routes give each operation its verdict over REST and oRPC, and a write added later signs", async () => {
   const reader = await newKey(gateway, owner, ["--permission", "*:read"]);
   for (const [method, path, procedure, kind] of OPERATIONS) {
-    for (const [verb, target] of [[method, `/api/v2${path}`], ["POST", `/api/rpc/${procedure}`]]) {
-      const send = async (client, headers) => (await client.request(verb, target, verb === "GET" ? undefined : {}, headers)).status;
-      const statuses = [await send(gateway.browser()), await send(reader.client), await send(owner.browser), await send(owner.browser, pin(owner.pin))];
+    for (const [verb, target] of [
+      [method, `/api/v2${path}`],
+      ["POST", `/api/rpc/${procedure}`],
+    ]) {
+      const send = async (client, headers) =>
+        (await client.request(verb, target, verb === "GET" ? undefined : {}, headers)).status;
+      const statuses = [
+        await send(gateway.browser()),
+        await send(reader.client),
+        await send(owner.browser),
+        await send(owner.browser, pin(owner.pin)),
+      ];
       const expected = { read: [401, 200, 200, 200], write: [401, 403, 200, 200], signing: [401, 403, 403, 200] }[kind];
       assert.deepEqual(statuses, expected, `${verb} ${target}`);
     }
@@ -97,19 +112,30 @@ test("routes check names what is refused or too weak, and accepts a POST that is
   assert.deepEqual(await check([include]), []);
   assert.deepEqual(await check([{ path: "/api/rpc/token/search", protocol: "orpc", action: "read" }, include]), []);
   assert.deepEqual(await check([{ path: "/api/v2/health", access: "public" }, include]), []);
-  assert.deepEqual(await check([{ path: "/api/v2/tokens/0xabc/burn" }, include]), ["weak DELETE /api/v2/tokens/0xabc/burn"]);
-  assert.deepEqual(await check([{ path: "/api/rpc/token/list", access: "public" }, include]), ["weak POST /api/rpc/token/list"]);
-  assert.deepEqual(await check([{ path: "/api/v2/rates/*/*", action: "read" }, include]), ["weak PUT /api/v2/rates/{base}/{quote}"]);
-  assert.deepEqual(await check([{ path: "/api/rpc/token/burn", signing: true }, include]), ["refused POST /api/rpc/token/burn"]);
+  assert.deepEqual(await check([{ path: "/api/v2/tokens/0xabc/burn" }, include]), [
+    "weak DELETE /api/v2/tokens/0xabc/burn",
+  ]);
+  assert.deepEqual(await check([{ path: "/api/rpc/token/list", access: "public" }, include]), [
+    "weak POST /api/rpc/token/list",
+  ]);
+  assert.deepEqual(await check([{ path: "/api/v2/rates/*/*", action: "read" }, include]), [
+    "weak PUT /api/v2/rates/{base}/{quote}",
+  ]);
+  assert.deepEqual(await check([{ path: "/api/rpc/token/burn", signing: true }, include]), [
+    "refused POST /api/rpc/token/burn",
+  ]);
 
   const allSigning = await check([{ path: "/api/v2/**", signing: true }]);
   assert.equal(allSigning.filter((line) => line.startsWith("refused POST /api/rpc/")).length, 14);
-  assert.deepEqual(allSigning.filter((line) => line.includes("/api/v2/")), [
-    "refused PUT /api/v2/rates/{base}/{quote}",
-    "refused POST /api/v2/tokens/search",
-    "weak GET /api/v2/tokens/{token}/secret",
-    "refused POST /api/v2/users/{user}/kyc",
-  ]);
+  assert.deepEqual(
+    allSigning.filter((line) => line.includes("/api/v2/")),
+    [
+      "refused PUT /api/v2/rates/{base}/{quote}",
+      "refused POST /api/v2/tokens/search",
+      "weak GET /api/v2/tokens/{token}/secret",
+      "refused POST /api/v2/users/{user}/kyc",
+    ],
+  );
 });
 
 test("Swagger 2 is read from a URL, and the prefix can be replaced", async (t) => {
@@ -121,11 +147,16 @@ test("Swagger 2 is read from a URL, and the prefix can be replaced", async (t) =
     paths: { "/pay": { parameters: [{ $ref: "#/parameters/Signed" }], post: { operationId: "pay", tags: ["bank"] } } },
   };
   const server = await startUpstream(({ url }, response) => {
-    response.writeHead({ "/moved": 302, "/private": 401 }[url] ?? 200, { location: "/spec" }).end(JSON.stringify(swagger));
+    response
+      .writeHead({ "/moved": 302, "/private": 401 }[url] ?? 200, { location: "/spec" })
+      .end(JSON.stringify(swagger));
   });
   t.after(() => server.close());
   assert.deepEqual(outline((await generate(`${server.url}/spec`)).stdout), ["POST /v1/pay bank signs", "/v1/** signs"]);
-  assert.equal(outline((await generate(`${server.url}/spec`, ["--prefix", "api/"])).stdout)[0], "POST /api/pay bank signs");
+  assert.equal(
+    outline((await generate(`${server.url}/spec`, ["--prefix", "api/"])).stdout)[0],
+    "POST /api/pay bank signs",
+  );
   assert.match((await generate(`${server.url}/moved`, [], { check: false })).stderr, /redirects to "\/spec"/);
   assert.match((await generate(`${server.url}/private`, [], { check: false })).stderr, /401.*download the file/);
 });
@@ -148,7 +179,8 @@ test("operations that patterns cannot tell apart are guarded as the strictest of
     "GET /d/*/{x}/* d",
     "/** signs",
   ]);
-  for (const note of [/two namespaces/, /could be .* so it signs/, /in a form/, /sign-in gets no route/]) assert.match(stderr, note);
+  for (const note of [/two namespaces/, /could be .* so it signs/, /in a form/, /sign-in gets no route/])
+    assert.match(stderr, note);
   const folder = await prepared(t, { routes: [{ include: "routes.toml" }] });
   await writeFile(folder.path("routes.toml"), stdout);
   await folder.cli(["routes", "check", "-"], { input: describe(paths) });
@@ -157,7 +189,8 @@ test("operations that patterns cannot tell apart are guarded as the strictest of
 test("a description as Windows saves it gives the same routes", async () => {
   const text = `\ufeff${(await readFile(LEDGER, "utf8")).replaceAll("\n", "\r\n")}`;
   const { stdout } = await generate(LEDGER);
-  for (const encoding of ["utf8", "utf16le"]) assert.equal((await fromText(Buffer.from(text, encoding))).stdout, stdout);
+  for (const encoding of ["utf8", "utf16le"])
+    assert.equal((await fromText(Buffer.from(text, encoding))).stdout, stdout);
 });
 
 test("a broken, huge or cyclic description gets a clear error and no routes", async () => {
@@ -185,7 +218,7 @@ test("a broken, huge or cyclic description gets a clear error and no routes", as
     [`a: ${"[".repeat(100_000)}`, /as YAML/],
     [["openapi: 3.1.0", "a0: &a0 [x]", ...laughs].join("\n"), /as YAML.*(alias|anchor)/i],
     [`a: &a ${"x".repeat(1 << 20)}\nb: [${Array(40_000).fill("*a")}]`, /as YAML/],
-    ["openapi: 3.1.0\npaths: &a {/a: *a}", /as YAML/],
+    ["openapi: 3.1.0\npaths: &a {/a: *a}", /an alias makes a cycle/],
   ];
   for (const [input, cause] of cases) {
     const { code, stdout, stderr } = await fromText(input);

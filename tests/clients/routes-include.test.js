@@ -34,7 +34,10 @@ test("included routes stand in the include's place and reload, and an emptied fi
 
 test("a mistake in an included file is named with that file and its line", async (t) => {
   const gateway = await prepared(t, { routes: [{ include: "routes.toml" }] });
-  assert.match(await fails(gateway, ["check"]), /gateway\.toml:\d+: error: routes\.include: .*routes\.toml cannot be read/);
+  assert.match(
+    await fails(gateway, ["check"]),
+    /gateway\.toml:\d+: error: routes\.include: .*routes\.toml cannot be read/,
+  );
   await symlink("routes.toml", gateway.path("link.toml"));
   await write(gateway, "other.toml", route("/other"));
   const first = '[[routes]]\npath = "/a"\nupstream = "app"\n';
@@ -56,7 +59,10 @@ test("a mistake in an included file is named with that file and its line", async
     assert.match(await fails(gateway, ["check"]), new RegExp(`routes\\.toml${message.source}`));
   }
   const { problems } = await gateway.json(["check"], { check: false });
-  assert.deepEqual(problems.map(({ file, line }) => [file, line]), [[gateway.path("routes.toml"), 6]]);
+  assert.deepEqual(
+    problems.map(({ file, line }) => [file, line]),
+    [[gateway.path("routes.toml"), 6]],
+  );
 });
 
 test("a route before an include may replace its twin, but never takes wallet verification away", async (t) => {
