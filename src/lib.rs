@@ -21,6 +21,8 @@ pub mod identity;
 
 pub mod services;
 
+pub mod mail;
+
 pub mod audit;
 pub mod metrics;
 pub mod outbound;
@@ -30,4 +32,5 @@ pub mod config;
 
 pub mod credential;
 pub mod model;
+pub mod pki;
 pub mod policy;

@@ -27,6 +27,8 @@ pub struct Metrics {
     pub config_valid: IntGauge,
     pub restart_needed: IntGauge,
     pub certificate_expiry: IntGauge,
+    pub acme_orders: IntCounterVec,
+    pub acme_failing: IntGauge,
     pub ready: IntGauge,
     pub audit_errors: IntCounter,
     pub access_log_dropped: IntCounter,
@@ -89,8 +91,10 @@ impl Metrics {
             restart_needed: gauge("restart_needed", "1 if a changed setting waits for a restart.")?,
             certificate_expiry: gauge(
                 "certificate_expiry_timestamp_seconds",
-                "When the served certificate expires; 0 without TLS.",
+                "When the first of the served certificates expires; 0 without TLS.",
             )?,
+            acme_orders: counters("acme_orders_total", "This node's ACME orders: issued, or why not.", &["result"])?,
+            acme_failing: gauge("acme_failing", "Hosts whose last ACME order failed, on any node.")?,
             ready: gauge("ready", "1 while /readyz answers 200.")?,
             audit_errors: counter("audit_errors_total", "Failed writes to the audit log.")?,
             access_log_dropped: counter(
@@ -113,7 +117,8 @@ impl Metrics {
         let single = [
             (&self.lockouts, &["account", "wallet"][..]),
             (&self.reloads, &["ok", "failed"]),
-            (&self.mails, &["sent", "failed"]),
+            (&self.acme_orders, &["issued", "unreachable", "refused", "challenge", "unusable"]),
+            (&self.mails, &["sent", "deferred", "failed"]),
             (&self.rejected_connections, &["limit", "address_limit", "proxy_protocol", "tls", "accept"]),
         ];
         for (counters, labels) in single {

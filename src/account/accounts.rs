@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::hashing::Hashing;
-use super::outbox::Outbox;
 use super::strangers::Strangers;
 use crate::config::Config;
+use crate::mail::Outbox;
 use crate::services::Services;
 
 pub struct Accounts {

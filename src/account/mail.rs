@@ -1,11 +1,7 @@
-//! What the gateway's mails say: plain text, so that names in them stay text.
-
-use lettre::Message;
-use lettre::message::Mailbox;
-use lettre::message::header::ContentType;
+//! What the gateway's mails say.
 
 use super::Context;
-pub use super::outbox::Outbox;
+pub use crate::mail::Outbox;
 use crate::model::{Email, Secret, User};
 
 pub enum Letter<'a> {
@@ -20,11 +16,7 @@ impl Context<'_> {
     pub fn send(&self, to: &Email, letter: Letter<'_>) {
         let Some(mail) = &self.config.mail else { return };
         let (subject, body) = self.compose(&letter);
-        let write = || {
-            let message = Message::builder().from(mail.from.clone()).to(Mailbox::new(None, to.as_str().parse()?));
-            Ok(message.subject(subject).message_id(None).header(ContentType::TEXT_PLAIN).body(body)?)
-        };
-        self.accounts.outbox.post(mail, write());
+        self.accounts.outbox.post(mail, to, subject, body);
     }
 
     /// Tells a user of a change to how their account is secured.

@@ -15,7 +15,6 @@ pub mod mail;
 pub mod members;
 mod memberships;
 pub mod organizations;
-mod outbox;
 pub mod passkeys;
 pub mod passwords;
 mod proof;

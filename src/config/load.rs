@@ -81,7 +81,7 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
         wallet: accounts::wallet(&root.table("wallet")),
         api_keys: accounts::api_keys(&root.table("api_keys")),
         roles: roles::read(&root.table("roles"), &routes),
-        mail: mail::read(&root.table("mail")),
+        mail: mail::read(&root.table("mail"), &server),
         backend,
         server,
         pages,

@@ -26,7 +26,7 @@ pub use accounts::{Accounts, ApiKeys, Quotas, TwoFactor, Wallet};
 pub use identity::Backend;
 pub use limits::Limits;
 pub use logs::Audit;
-pub use mail::{Mail, MailSecurity};
+pub use mail::{Login, Mail, MailSecurity, OAuth};
 pub use pages::{Logo, Pages};
 pub use problem::{Problem, Problems, Severity};
 pub use reader::Source;

@@ -96,7 +96,7 @@ pub(super) fn tls(root: &Table<'_>, server: &Server) -> Option<Identity> {
     table
         .require("cert", "cert = \"certs/fullchain.pem\" under [tls]")
         .require("key", "key = \"certs/privkey.pem\" under [tls]");
-    let identity = Identity::read(&table, "cert", "key")?;
+    let identity = super::tls::identity(&table, "cert", "key")?;
     if let Some(host) = server.hosts.iter().find(|host| !host.is_empty() && !identity.is_valid_for(host)) {
         table.warn("cert", format_args!("the certificate is not valid for {host}"), "browsers will refuse it");
     }

@@ -127,7 +127,7 @@ fn upstream(name: &str, table: &Table<'_>) -> Upstream {
             Ok(_) => Ok(name.to_owned()),
             Err(_) => complain(format!("\"{name}\" is not a host"), "write the name in the upstream's certificate"),
         }),
-        client: Identity::read(table, "client_cert", "client_key"),
+        client: super::tls::identity(table, "client_cert", "client_key"),
     }
 }
 

@@ -86,6 +86,14 @@ pub(super) fn bare_url(text: &str) -> Result<Url, Complaint> {
     }
 }
 
+/// An address that the gateway itself calls, with a secret or a key.
+pub(super) fn https_url(text: &str) -> Result<Url, Complaint> {
+    match Url::parse(text) {
+        Ok(url) if url.scheme() == "https" && url.username().is_empty() && url.password().is_none() => Ok(url),
+        _ => complain("is not an https URL", "write the whole address, starting with https://, without a password"),
+    }
+}
+
 pub(super) fn origin(text: &str) -> Result<String, Complaint> {
     Ok(bare_url(text)?.origin().ascii_serialization())
 }

@@ -3,7 +3,6 @@
 //! Only the config or the operator names an address to call. No redirect is followed, no proxy is
 //! used, and every call has a deadline and a cap on its answer.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -16,9 +15,8 @@ use hyper_rustls::{FixedServerNameResolver, HttpsConnector, HttpsConnectorBuilde
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use rustls::pki_types::{CertificateDer, ServerName};
-use rustls::sign::SingleCertAndKey;
 
-use crate::config::tls;
+use crate::pki::{self, Identity};
 
 /// Shorter than the five seconds after which Node closes an idle connection.
 const IDLE_FOR: Duration = Duration::from_secs(4);
@@ -33,7 +31,7 @@ pub struct Peer<'a> {
     pub ca: &'a [CertificateDer<'static>],
     /// The name in its certificate, if that is not the URL's host.
     pub tls_name: Option<&'a str>,
-    pub client_certificate: Option<&'a tls::Identity>,
+    pub client_certificate: Option<&'a Identity>,
     /// It speaks HTTP/2 without TLS, and nothing else.
     pub cleartext_http2: bool,
 }
@@ -46,22 +44,8 @@ pub struct Bounds {
 }
 
 impl Client {
-    /// May read the system's roots from disk.
     pub fn new(peer: Peer<'_>) -> Result<Self> {
-        let mut roots = rustls::RootCertStore::empty();
-        roots.add_parsable_certificates(match peer.ca {
-            [] => rustls_native_certs::load_native_certs().certs,
-            own => own.to_vec(),
-        });
-        let config = rustls::ClientConfig::builder_with_provider(Arc::new(tls::provider()))
-            .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots);
-        let config = match peer.client_certificate {
-            Some(ours) => {
-                config.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(Arc::clone(&ours.certified))))
-            }
-            None => config.with_no_client_auth(),
-        };
+        let config = pki::client_config(peer.ca, peer.client_certificate)?;
         let mut connector = HttpsConnectorBuilder::new().with_tls_config(config).https_or_http();
         if let Some(name) = peer.tls_name {
             connector = connector
@@ -116,5 +100,6 @@ pub fn block_on<T>(work: impl Future<Output = T>) -> Result<T> {
 
 /// hyper's own layers only say "client error".
 fn cause(error: impl Into<anyhow::Error>) -> anyhow::Error {
-    anyhow!("{}", error.into().root_cause())
+    let error = error.into();
+    anyhow!(pki::explain(&*error, "its `ca` setting").unwrap_or_else(|| error.root_cause().to_string()))
 }

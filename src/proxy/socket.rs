@@ -70,7 +70,7 @@ impl UniqueID for Socket {
 /// The rest of what Pingora asks of a stream. It copies the digests for every request, and nothing
 /// here reads them.
 macro_rules! plain_stream {
-    ($stream:ty) => {
+    ($stream:ty $(, $tls:item)?) => {
         const _: () = {
             use std::sync::Arc;
 
@@ -101,7 +101,9 @@ macro_rules! plain_stream {
                 }
             }
 
-            impl Ssl for $stream {}
+            impl Ssl for $stream {
+                $($tls)?
+            }
 
             impl Peek for $stream {}
         };
