@@ -15,6 +15,7 @@ use serde::Serialize;
 
 use super::session::ServerSession;
 use crate::audit::{Event, clip};
+use crate::model::text::safe_json;
 
 const QUEUE: usize = 8_192;
 const RESET_LINKS: &str = "/api/auth/reset-password/";
@@ -47,8 +48,11 @@ impl AccessLog {
         std::thread::Builder::new().name("access-log".into()).spawn(move || {
             while let Ok(first) = lines.recv() {
                 let batch: Vec<_> = std::iter::once(first).chain(lines.try_iter().take(QUEUE)).collect();
-                let text: String =
-                    batch.iter().filter_map(|line| serde_json::to_string(line).ok()).map(|line| line + "\n").collect();
+                let text: String = batch
+                    .iter()
+                    .filter_map(|line| serde_json::to_string(line).ok())
+                    .map(|line| safe_json(line) + "\n")
+                    .collect();
                 // Opened for each batch, so that rotating the file needs no signal.
                 if open(&path).and_then(|mut out| out.write_all(text.as_bytes())).is_err() {
                     lost.inc_by(batch.len() as u64);
