@@ -15,6 +15,7 @@ soak:
 	cargo build --locked --release
 	SOAK=long SOAK_BINARY=$(CURDIR)/target/release/dalp-gateway \
 	  cargo test --locked --test gateway -- --nocapture --test-threads 1 soak:: model:: parsers::
+	cd tests/clients && SOAK=long DALP_GATEWAY=$(CURDIR)/target/release/dalp-gateway node --test power-model.test.js
 
 # See docs/performance.md. ONLY="throughput latency" runs just those comparisons.
 bench: export DALP_GATEWAY = $(CURDIR)/target/release/dalp-gateway

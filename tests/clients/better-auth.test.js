@@ -3,7 +3,17 @@ import { after, before, test } from "node:test";
 import { startReference } from "./accounts/reference.js";
 import { walk } from "./accounts/walk.js";
 import { authClient, data, fails } from "./support/better-auth.js";
-import { Browser, endpoints, newMember, newOwner, pin, startGateway, Totp } from "./support/index.js";
+import {
+  addPasskey,
+  Browser,
+  endpoints,
+  newMember,
+  newOwner,
+  pin,
+  SoftwarePasskey,
+  startGateway,
+  Totp,
+} from "./support/index.js";
 import { startMailServer } from "./support/mail.js";
 
 /** Fields of Better Auth's answers that the gateway leaves out, as docs/account-api.md says. */
@@ -98,6 +108,9 @@ test("the same client reaches the gateway's additions", async () => {
   assert.deepEqual((await data(organization.listRoles())).namespaces, ["token"]);
   await data(organization.finishDeployment({}, post));
 
+  const { id } = await addPasskey(member.browser, new SoftwarePasskey(gateway.url));
+  assert.equal((await data(admin.listUserPasskeys({ userId: member.id }))).passkeys[0].id, id);
+  await data(admin.removeUserPasskey({ userId: member.id, id }));
   await data(admin.resetTwoFactor({ userId: member.id }));
   await fails(admin.resetWallet({ userId: member.id }), 403, "WALLET_VERIFICATION_REQUIRED");
   await data(admin.resetWallet({ userId: member.id }, confirmed("333444")));

@@ -149,7 +149,7 @@ test("a passkey passes neither a ban nor required enrolment", async () => {
   const owner = await newOwner(gateway);
   const [passkey, browser] = [new SoftwarePasskey(gateway.url), gateway.browser()];
   await addPasskey(owner.browser, passkey);
-  await gateway.cli(["user", "reset-2fa", owner.email]);
+  await owner.browser.api("two-factor/disable", { password: owner.password });
   ok(await withPasskey(passkey, browser));
   await refused(browser.get("/dashboard"), 403, "TWO_FACTOR_SETUP_REQUIRED");
   await gateway.cli(["user", "ban", owner.email]);

@@ -195,3 +195,16 @@ async fn ever_new_sessions_do_not_bring_ever_more_guesses() {
     site.clock.advance(24 * 60 * MINUTE);
     sessions[7].call("reauthenticate", json!({ "password": PASSWORD })).await.ok();
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_client_cannot_use_up_the_failures_of_the_others() {
+    let site = Site::start("").await;
+    let (joe, stolen) = (site.user("joe@x.test", &[]).await, site.client());
+    sign_in(&stolen, &joe.email, PASSWORD).await.ok();
+    for _ in 0..7 {
+        site.clock.advance(60 * MINUTE);
+        guess_five_times(&stolen, &joe.email).await;
+    }
+    sign_in(&site.client(), &joe.email, PASSWORD).await.refused(429, LOCKED);
+    sign_in(&joe.client, &joe.email, PASSWORD).await.ok();
+}

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::sync::Barrier;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::thread;
 
 use anyhow::{Result, bail};
@@ -33,6 +34,7 @@ on_both_engines! {
     pages_come_whole_and_in_byte_order,
     a_change_starts_over_when_what_it_read_has_changed,
     a_change_starts_over_when_a_list_it_read_has_grown,
+    a_change_that_insists_commits_however_busy_others_are,
     parallel_increments_all_count,
     one_of_many_racers_gets_a_unique_value,
     racers_cannot_overfill_a_list,
@@ -252,6 +254,36 @@ fn a_change_starts_over_when_a_list_it_read_has_grown(site: &Site) {
     });
     change.unwrap();
     assert_eq!(seen, ["", "ada", "bob"]);
+}
+
+fn a_change_that_insists_commits_however_busy_others_are(site: &Site) {
+    let (store, done, added) = (site.open(), AtomicBool::new(false), AtomicU32::new(0));
+    race(4, |racer| {
+        while racer > 0 && !done.load(SeqCst) {
+            let name = format!("user-{}", added.fetch_add(1, SeqCst));
+            // One of them insists too, and is younger at some point.
+            drop(store.change(|tx| {
+                if racer == 1 {
+                    tx.insist();
+                }
+                tx.put(&member("bank", &name))
+            }));
+        }
+        if racer == 0 {
+            let removal = store.change(|tx| {
+                tx.insist();
+                tx.delete_where(MEMBERS_OF_ORGANIZATION, "bank", |_| true)?;
+                // Long enough that others always get in between, unless they are made to wait.
+                thread::sleep(std::time::Duration::from_millis(200));
+                tx.put(&counter("removals", 1))
+            });
+            done.store(true, SeqCst);
+            removal.unwrap();
+        }
+        true
+    });
+    store.change(|tx| tx.put(&member("bank", "afterwards"))).unwrap();
+    assert_eq!(count(&store, "removals"), 1);
 }
 
 fn parallel_increments_all_count(site: &Site) {
