@@ -20,6 +20,7 @@ pub struct Metrics {
     pub cache_hits: IntCounter,
     pub cache_misses: IntCounter,
     pub cache_entries: IntGauge,
+    pub backend_lookups: IntCounterVec,
     pub sign_ins: IntCounterVec,
     pub wallet_verifications: IntCounterVec,
     pub lockouts: IntCounterVec,
@@ -79,6 +80,11 @@ impl Metrics {
             cache_hits: counter("cache_hits_total", "Callers resolved from memory.")?,
             cache_misses: counter("cache_misses_total", "Callers looked up in the store.")?,
             cache_entries: gauge("cache_entries", "Callers held in memory.")?,
+            backend_lookups: counters(
+                "backend_lookups_total",
+                "Callers looked up at the backend, by result.",
+                &["result"],
+            )?,
             sign_ins: counters("sign_ins_total", "Sign-in steps by method and result.", &["method", "result"])?,
             wallet_verifications: counters(
                 "wallet_verifications_total",
@@ -116,6 +122,7 @@ impl Metrics {
     fn start_at_zero(&self) {
         let single = [
             (&self.lockouts, &["account", "wallet"][..]),
+            (&self.backend_lookups, &["known", "unknown", "limited", "failed"]),
             (&self.reloads, &["ok", "failed"]),
             (&self.acme_orders, &["issued", "unreachable", "refused", "challenge", "unusable"]),
             (&self.mails, &["sent", "deferred", "failed"]),

@@ -7,7 +7,7 @@ use http::{Method, Uri};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Operator, Report};
+use super::{Operator, Report, backend};
 use crate::account::sessions;
 use crate::identity::{Caller, Presented};
 use crate::model::{Code, Outcome, Refusal};
@@ -27,6 +27,9 @@ pub struct Explain {
     /// With this key (its id, or the key itself)
     #[arg(long, conflicts_with = "user")]
     key: Option<String>,
+    /// As anyone with this role and 2FA, where a backend keeps the accounts
+    #[arg(long, conflicts_with_all = ["user", "key"])]
+    role: Option<String>,
 }
 
 pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report> {
@@ -63,6 +66,9 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
     let verdicts = operator.gateway.gate.explain(config, route, &method, caller)?;
     let refusal = verdicts.iter().map(|each| each.verdict).find(|verdict| verdict.starts_with(char::is_uppercase));
     let (result, conclusion) = match refusal {
+        Some(code) if config.backend.as_ref().is_some_and(|backend| backend.observe) => {
+            (code, format!("Would be refused with {code}, and is forwarded because identity.observe is on."))
+        }
         Some(code) => (code, format!("Refused with {code}.")),
         None if verdicts.iter().any(|each| each.verdict == "required") => {
             ("allowed-with-wallet", format!("Forwarded to {upstream} once the wallet is verified."))
@@ -99,6 +105,17 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
 
 /// The inner outcome is check 1's. The outer one fails for a user or key that cannot be found.
 fn suppose(operator: &Operator<'_>, request: &Explain) -> Outcome<Outcome<Arc<Caller>>> {
+    if let Some(callers) = &operator.gateway.identities.backend {
+        return match (&request.user, &request.key, &request.role) {
+            (Some(_), _, _) => Err(backend::owns_accounts("ask with --role, or with --key and the key itself")),
+            (_, Some(key), _) => Ok(callers.ask_about_key(operator.context.config, key)),
+            (_, _, Some(role)) => callers.suppose(role).map(Ok),
+            _ => Ok(Err(Code::Unauthorized.into())),
+        };
+    }
+    if request.role.is_some() {
+        return Err(Refusal::invalid("--role", "the gateway keeps the accounts, so name one with --user").into());
+    }
     let stored = &operator.gateway.identities.stored;
     let mut tx = operator.context.store().view();
     if let Some(key) = &request.key {

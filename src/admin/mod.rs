@@ -2,6 +2,7 @@
 //! in a running gateway. Whoever can run them holds the key file, so no permission is checked.
 
 mod audit;
+mod backend;
 mod doctor;
 mod explain;
 mod import;
@@ -107,9 +108,27 @@ pub fn execute_as(
     let mut operator = Operator { gateway, context: Context::for_operator(&gateway.accounts, config, ""), output };
     operator.context.event.get_mut().operator = Some(sender);
     operator.context.event.get_mut().request_id = Some(hex::encode(random::bytes::<16>()));
+    let is_backends = config.backend.is_some();
     let report = match command {
         Command::Explain(request) => explain::run(&operator, &request),
         Command::Doctor => doctor::run(&operator),
+        Command::Key(keys::KeyCommand::SetLimit { key, requests }) if is_backends => {
+            backend::set_key_limit(&operator, &key, requests)
+        }
+        Command::Wallet(wallets::WalletCommand::List) if is_backends => backend::list_wallets(&operator),
+        Command::Wallet(wallets::WalletCommand::Unlock { user }) if is_backends => {
+            backend::unlock_wallet(&operator, &user)
+        }
+        Command::User(_)
+        | Command::Org(_)
+        | Command::Key(_)
+        | Command::Session(_)
+        | Command::Passkey(_)
+        | Command::Wallet(_)
+            if is_backends =>
+        {
+            Err(backend::owns_accounts("manage them there"))
+        }
         Command::User(command) => users::run(&operator, command),
         Command::Org(command) => organizations::run(&operator, command),
         Command::Key(command) => keys::run(&operator, command),

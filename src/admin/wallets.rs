@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::{Operator, Report};
 use crate::account::wallets;
-use crate::model::{Outcome, User};
+use crate::model::{Code, Outcome, User};
 
 #[derive(Debug, Subcommand, Serialize, Deserialize)]
 pub enum WalletCommand {
@@ -14,6 +14,8 @@ pub enum WalletCommand {
     List,
     /// Remove a user's wallet factors and locks, and end their sessions; 2FA stays
     Reset { user: String },
+    /// Open the gateway's locks on a wallet whose factors a backend keeps
+    Unlock { user: String },
 }
 
 pub(super) fn run(operator: &Operator<'_>, command: WalletCommand) -> Outcome<Report> {
@@ -34,6 +36,9 @@ pub(super) fn run(operator: &Operator<'_>, command: WalletCommand) -> Outcome<Re
                 &["user", "factors", "recoveryCodesLeft", "locked"],
                 users.iter().map(row).collect::<Outcome<_>>()?,
             ))
+        }
+        WalletCommand::Unlock { .. } => {
+            Err(Code::Forbidden.because("the gateway keeps this wallet's factors; use `wallet reset`").into())
         }
         WalletCommand::Reset { user } => {
             let user = operator.change("wallet reset", |tx| {

@@ -33,7 +33,9 @@ pub struct Backend {
     pub line: usize,
 }
 
-const WALLET_FAILURE_CODES: [&str; 1] = ["WALLET_VERIFICATION_FAILED"];
+/// ATK has one code for a wrong value and for a reverted transaction, and only this message tells
+/// them apart. DALP's public documentation names no code for one, so its general refusal counts.
+const WALLET_FAILURE_CODES: [&str; 3] = ["Invalid authentication challenge", "WALLET_VERIFICATION_FAILED", "FORBIDDEN"];
 
 /// None when the gateway keeps the accounts.
 pub(super) fn read(table: &Table<'_>, upstreams: &[Upstream]) -> Option<Backend> {
@@ -61,7 +63,7 @@ pub(super) fn read(table: &Table<'_>, upstreams: &[Upstream]) -> Option<Backend>
         duration => Ok(duration),
     });
     let cookie = table.parse("cookie", |name| values::name(name.strip_prefix("__Secure-").unwrap_or(name)));
-    let codes = table.list("wallet_failure_codes", values::name);
+    let codes = table.list("wallet_failure_codes", |code| Ok(code.to_owned()));
     if codes.as_ref().is_some_and(Vec::is_empty) {
         table.warn("wallet_failure_codes", "is empty, so no wrong PIN is ever counted", "list the backend's codes");
     }

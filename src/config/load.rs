@@ -63,7 +63,7 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
     let pages = pages::read(&pages_table, &server.origins);
     let upstreams = upstreams::read(root);
     let backend = identity::read(&root.table("identity"), &upstreams);
-    let routes = routes::read(root, &upstreams, pages.serve);
+    let routes = routes::read(root, &upstreams, &pages, backend.as_ref());
     routes::check_pages(&pages_table, &pages, &routes);
     Config {
         file: file.to_owned(),

@@ -1,6 +1,7 @@
 //! gateway.toml, turned into checked values.
 
 mod accounts;
+mod backend_routes;
 mod identity;
 mod include;
 mod limits;
@@ -86,7 +87,6 @@ impl Config {
             ("server.redirect_listen", new.server.redirect_listen != old.server.redirect_listen),
             ("server.plain_http", new.server.plain_http != old.server.plain_http),
             ("server.threads", new.server.threads != old.server.threads),
-            ("identity.source", new.backend.is_some() != old.backend.is_some()),
             ("store", new.store != old.store),
             ("metrics.listen", new.metrics_listen != old.metrics_listen),
             ("audit", new.audit != old.audit),

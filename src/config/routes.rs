@@ -2,14 +2,15 @@
 
 use http::Method;
 
-use super::include;
+use super::identity::Backend;
 use super::pages::Pages;
 use super::problem::{Complaint, Severity, suggest};
 use super::reader::Table;
 use super::upstreams::Upstream;
 use super::values::{self, complain};
+use super::{backend_routes, include};
 use crate::model::Action;
-use crate::policy::routes::{Access, Destination, Pattern, Route, Routes};
+use crate::policy::routes::{Access, Destination, Pattern, Route, Routes, Served};
 
 const METHODS: [&str; 15] = [
     "get",
@@ -29,10 +30,21 @@ const METHODS: [&str; 15] = [
     "unlock",
 ];
 
-pub(super) fn read(root: &Table<'_>, upstreams: &[Upstream], serve_pages: bool) -> Routes {
-    let mut routes = Vec::new();
-    include::each_route(root, &mut |table| routes.extend(route(table, upstreams)));
-    let routes = Routes::new(routes, serve_pages);
+pub(super) fn read(root: &Table<'_>, upstreams: &[Upstream], pages: &Pages, backend: Option<&Backend>) -> Routes {
+    let mut routes = backend.map(backend_routes::for_accounts).unwrap_or_default();
+    include::each_route(root, &mut |table| {
+        let route = route(table, upstreams);
+        if let Some((route, backend)) = route.as_ref().zip(backend) {
+            backend_routes::check(table, route, upstreams, backend);
+        }
+        routes.extend(route);
+    });
+    let served = match backend {
+        Some(_) => Served::NoAccounts,
+        None if pages.serve => Served::Everything,
+        None => Served::AccountApi,
+    };
+    let routes = Routes::new(routes, served);
     for (index, route) in routes.all().iter().enumerate() {
         let report = |severity, fault: String, advice: &str| {
             let complaint = (format!("the route {} {fault}", route.pattern), advice.to_owned());
@@ -45,10 +57,19 @@ pub(super) fn read(root: &Table<'_>, upstreams: &[Upstream], serve_pages: bool) 
         } else if let Some(hider) = hidden_by(route, earlier).filter(|hider| !overrides(hider, route)) {
             let config = if hider.file.is_none() && route.file.is_some() { " of the config" } else { "" };
             let fault = format!("is never used: {} on {}{config} hides it", hider.pattern, hider.place());
-            report(Severity::Error, fault, "the first match wins, so move it above that route");
+            let is_implied = backend.is_some_and(|backend| hider.file.is_none() && hider.line == backend.line);
+            let advice = if is_implied {
+                "remove it: [identity] forwards these paths by itself"
+            } else {
+                "the first match wins, so move it above that route"
+            };
+            report(Severity::Error, fault, advice);
         }
     }
-    routes
+    match backend {
+        Some(backend) => Routes::new(backend_routes::with_pages(&routes, pages, upstreams, backend), served),
+        None => routes,
+    }
 }
 
 /// A step that is handed to the backend must be reachable by someone who has not passed it.
@@ -63,7 +84,10 @@ pub(super) fn check_pages(table: &Table<'_>, pages: &Pages, routes: &Routes) {
         let path = address.split('?').next().unwrap_or(address);
         let reachable = match routes.find(&Method::GET, path).map(|found| found.destination) {
             Ok(Destination::Own(_)) => true,
-            Ok(Destination::Route(index)) => [Access::Public, also_allowed].contains(&routes.all()[index].access),
+            Ok(Destination::Route(index)) => match routes.all()[index].access {
+                Access::SignedIn => key != "sign_in",
+                access => [Access::Public, also_allowed].contains(&access),
+            },
             Err(_) => false,
         };
         if !reachable {
@@ -107,6 +131,13 @@ fn route(table: &Table<'_>, upstreams: &[Upstream]) -> Option<Route> {
             "remove access or signing",
         );
     }
+    if signing && access == Access::SignedIn {
+        table.error(
+            "signing",
+            "a signed-in route would let anyone sign, without 2FA or a role",
+            "remove access or signing",
+        );
+    }
     if signing && action == Some(Action::Read) {
         table.error("signing", "with action = \"read\" nothing would be verified", "remove action or signing");
     }
@@ -114,7 +145,11 @@ fn route(table: &Table<'_>, upstreams: &[Upstream]) -> Option<Route> {
         table.error("websocket", "messages on a WebSocket cannot be verified", "give it a route that does not sign");
     }
     if namespace.is_some() && access != Access::Member {
-        table.warn("namespace", "is not checked on a public or onboarding route", "remove namespace or access");
+        table.warn(
+            "namespace",
+            "is not checked on a public, signed-in or onboarding route",
+            "remove namespace or access",
+        );
     }
     let target = &upstreams[upstream?];
     if target.signing && !signing {

@@ -17,6 +17,8 @@ pub struct Upstream {
     pub addresses: Vec<Address>,
     pub signing: bool,
     pub forward_wallet_code: bool,
+    /// Whether it gets the credentials of a backend that keeps the accounts, as that one does.
+    pub forward_credentials: bool,
     pub strip_prefix: Option<String>,
     /// `strip_prefix`, ready for `X-Forwarded-Prefix`.
     pub prefix_header: Option<HeaderValue>,
@@ -106,6 +108,7 @@ fn upstream(name: &str, table: &Table<'_>) -> Upstream {
         name: name.to_owned(),
         addresses,
         signing: table.flag("signing", false),
+        forward_credentials: table.flag("forward_credentials", false),
         forward_wallet_code: table.flag("forward_wallet_code", false),
         prefix_header: strip_prefix.as_ref().filter(|prefix| !prefix.is_empty()).and_then(|prefix| prefix.parse().ok()),
         strip_prefix,

@@ -30,7 +30,7 @@ pub fn offering(refusal: Refusal, wallet: &Wallet) -> Refusal {
     refusal.with("factors", wallet.factors().into_iter().map(Factor::as_str).collect::<Vec<_>>())
 }
 
-fn check_unlocked(wallet: &Wallet, factor: Factor, now: Time) -> Result<(), Refusal> {
+pub(super) fn check_unlocked(wallet: &Wallet, factor: Factor, now: Time) -> Result<(), Refusal> {
     match wallet.lock_on(factor) {
         lock if !lock.holds(now) => Ok(()),
         Lock::Until(end) if factor == Factor::SecretCodes => Err(Refusal {
@@ -67,7 +67,7 @@ fn evaluate(keys: &Keyring, wallet: &mut Wallet, factor: Factor, code: &Secret, 
 
 /// A success clears its own factor's count only: otherwise an operator's daily PIN would give a
 /// thief endless guesses at the OTP.
-fn succeed(wallet: &mut Wallet, factor: Factor) {
+pub(super) fn succeed(wallet: &mut Wallet, factor: Factor) {
     match factor {
         Factor::Pincode => wallet.pin_failures = 0,
         Factor::Otp => wallet.otp_failures = 0,
@@ -82,7 +82,7 @@ fn succeed(wallet: &mut Wallet, factor: Factor) {
     wallet.lock = Lock::Open;
 }
 
-fn fail(wallet: &mut Wallet, factor: Factor, now: Time) {
+pub(super) fn fail(wallet: &mut Wallet, factor: Factor, now: Time) {
     match factor {
         Factor::Pincode => wallet.pin_failures += 1,
         Factor::Otp => wallet.otp_failures += 1,

@@ -31,6 +31,13 @@ impl Authorized {
         now: Time,
         mut reached: impl FnMut(Check),
     ) -> Result<Self, Refusal> {
+        if route.access == Access::SignedIn {
+            reached(Check::Permission);
+            return match caller.key() {
+                Some(_) => Err(Code::Forbidden.because("Only a signed-in person can do this.")),
+                None => Ok(Self(caller)),
+            };
+        }
         let onboarding = route.access == Access::Onboarding;
 
         reached(Check::TwoFactor);
@@ -52,7 +59,7 @@ impl Authorized {
 
         reached(Check::Permission);
         let action = route.action(method);
-        if !(route.any_scope && action == Action::Read && config.roles.get(role).is_ok()) {
+        if !(route.any_scope && action == Action::Read && config.roles.knows(role)) {
             check_permission(&caller, role, config, route.namespace.as_deref(), action)?;
         }
         Ok(Self(caller))
@@ -93,7 +100,7 @@ impl Authorized {
 }
 
 pub fn check_two_factor(caller: &Caller, config: &Config) -> Result<(), Refusal> {
-    if config.two_factor.required && caller.key().is_none() && !caller.is_enrolled {
+    if caller.lacks_two_factor(config) {
         return Err(Code::TwoFactorSetupRequired.into());
     }
     Ok(())

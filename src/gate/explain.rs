@@ -81,6 +81,7 @@ impl Gate {
         if last != Check::TwoFactor {
             let (verdict, detail) = match (caller.key(), caller.is_enrolled, config.two_factor.required) {
                 (Some(_), _, _) => ("skipped", "API keys have no second factor"),
+                _ if route.access == Access::SignedIn => ("skipped", "a signed-in route needs none"),
                 (None, true, _) => ("pass", "enrolled"),
                 (None, false, true) => ("pass", "deferred by split onboarding"),
                 (None, false, false) => ("pass", "not required"),
@@ -89,8 +90,11 @@ impl Gate {
         }
         match caller.introduction.role().filter(|_| route.access == Access::Member) {
             _ if last != Check::Permission => {}
-            Some(role) => say("pass", format!("{role} in {}", caller.introduction.organization().unwrap_or_default())),
-            None => say("skipped", "an onboarding route needs none".into()),
+            Some(role) => say(
+                "pass",
+                format!("{role} in {}", caller.introduction.organization().unwrap_or("the whole deployment")),
+            ),
+            None => say("skipped", "this route needs none".into()),
         }
         authorized?;
         say("pass", format!("{} in {}", route.action(method).as_str(), route.namespace.as_deref().unwrap_or("*")));

@@ -95,7 +95,18 @@ impl Gate {
         route: &Route,
         method: &Method,
     ) -> Outcome<Authorized> {
-        let caller = self.identities.refresh(config, known).await?;
+        self.authorize_again(known, config, route, method, None).await
+    }
+
+    async fn authorize_again(
+        &self,
+        known: &Arc<Caller>,
+        config: &Arc<Config>,
+        route: &Route,
+        method: &Method,
+        signing: Option<&mut Findings>,
+    ) -> Outcome<Authorized> {
+        let caller = self.identities.refresh(config, known, signing).await?;
         Ok(Authorized::again(caller, known, config, route, method, self.services.clock.now())?)
     }
 }

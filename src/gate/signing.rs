@@ -59,7 +59,7 @@ impl Gate {
         let (without_value, scanned) = scanning.await?;
 
         // A client can hold its body back for as long as it likes, and may be revoked meanwhile.
-        let authorized = self.readmit(authorized.caller(), &latest, route, method).await?;
+        let authorized = self.authorize_again(authorized.caller(), &latest, route, method, Some(findings)).await?;
         let mut event = findings.event("signing_request", request.id, request.client, request.now);
         event.route = Some(route.name.clone());
         let path = request.target.split('?').next().map(|path| clip(path, LONGEST_LOGGED_PATH));
@@ -69,7 +69,7 @@ impl Gate {
         let write = SigningWrite { request, caller: authorized.caller(), body, scanned, event: &event };
         let confirmed = self.identities.check_wallet(write, findings).await?;
         // A wallet's attempts are taken in turn, and this one may have waited.
-        let authorized = self.readmit(authorized.caller(), &latest, route, method).await?;
+        let authorized = self.authorize_again(authorized.caller(), &latest, route, method, Some(findings)).await?;
 
         let (now, jti) = (services.clock.now(), random::alphanumeric(32));
         let body_sha256 = if confirmed.proves_value { hex::encode(sha256(&confirmed.body)) } else { without_value };

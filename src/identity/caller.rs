@@ -2,8 +2,11 @@
 //!
 //! Many thousands are cached, so a caller keeps none of its records and lies in few allocations.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
+
+use http::HeaderValue;
 
 use super::credential::Fingerprint;
 use super::introduction::Introduction;
@@ -11,6 +14,7 @@ use super::window::Window;
 use crate::audit::Event;
 use crate::config::Config;
 use crate::model::{Ban, Code, DAY, Deployment, Permissions, Refusal, Term, Time};
+use crate::policy::backend_credentials::Carrier;
 use crate::services::Services;
 use crate::store::Watch;
 
@@ -25,10 +29,30 @@ pub struct Caller {
     pub(super) watch: Watch,
     pub(super) fingerprint: Fingerprint,
     pub(super) loaded_at: Time,
+    /// Set where a backend keeps the accounts.
+    pub(super) vouched: Option<Box<Vouched>>,
+}
+
+pub(super) struct Vouched {
+    /// To ask again while a request is open.
+    pub presented: Presentation,
+    /// For changes to the members of their organization.
+    pub organization: Option<Watch>,
+    pub is_invited: bool,
+}
+
+/// One of a backend's credentials, ready for a look-up.
+#[derive(Clone)]
+pub(super) struct Presentation {
+    pub carrier: Carrier,
+    pub value: HeaderValue,
+    pub fingerprint: Fingerprint,
+    pub client: IpAddr,
 }
 
 pub(super) enum Via {
     Session(Term),
+    BackendSession { expires_at: Option<Time> },
     Key(Key),
 }
 
@@ -48,7 +72,10 @@ impl Caller {
         let active = !self.ban.as_ref().is_some_and(|ban| ban.holds(now));
         match &self.via {
             Via::Session(term) if active && config.session.is_live(*term, now) => Ok(()),
-            Via::Session(_) => Err(Code::Unauthorized.into()),
+            Via::BackendSession { expires_at } if active && expires_at.is_none_or(|end| now < end) => Ok(()),
+            Via::Session(_) | Via::BackendSession { .. } => Err(Code::Unauthorized.into()),
+            Via::Key(_) if self.introduction.role().is_none() && self.vouched.is_some() => Err(Code::InvalidApiKey
+                .because("This API key's metadata.organizationId names no organization that its creator belongs to.")),
             Via::Key(_) if self.introduction.role().is_none() => Err(Code::InvalidApiKey.into()),
             Via::Key(_) if !active => Err(Code::InvalidApiKey.because("This API key's creator is suspended.")),
             Via::Key(key) if key.retires_at.is_some_and(|end| now >= end) => Err(Code::InvalidApiKey.into()),
@@ -60,21 +87,26 @@ impl Caller {
 
     /// Whether this cached caller may stand in for a new reading. Counts it if so.
     pub(super) fn is_hit(&self, services: &Services, wanted: Fingerprint, cache_for: Duration, now: Time) -> bool {
-        let usable = self.fingerprint == wanted && now.within(cache_for, self.loaded_at) && self.is_current(services);
+        let usable = self.fingerprint == wanted && self.is_fresh(services, cache_for, now);
         if usable {
             services.metrics.cache_hits.inc();
         }
         usable
     }
 
+    pub(super) fn is_fresh(&self, services: &Services, cache_for: Duration, now: Time) -> bool {
+        now.within(cache_for, self.loaded_at) && self.is_current(services)
+    }
+
     /// Whether no change to their account has been heard of since they were read.
     pub(super) fn is_current(&self, services: &Services) -> bool {
-        services.store.is_current(self.watch)
+        let organization = self.vouched.as_ref().and_then(|vouched| vouched.organization);
+        services.store.is_current(self.watch) && organization.is_none_or(|watch| services.store.is_current(watch))
     }
 
     pub fn key(&self) -> Option<&Key> {
         match &self.via {
-            Via::Session(_) => None,
+            Via::Session(_) | Via::BackendSession { .. } => None,
             Via::Key(key) => Some(key),
         }
     }
@@ -87,6 +119,7 @@ impl Caller {
     /// and has not finished the deployment.
     pub fn may_defer_two_factor(&self, config: &Config, now: Time) -> bool {
         config.two_factor.split_onboarding
+            && self.vouched.is_none()
             && match &self.deployment {
                 None => self.may_create_organization(config),
                 Some(first) => {
@@ -96,8 +129,13 @@ impl Caller {
             }
     }
 
+    pub fn lacks_two_factor(&self, config: &Config) -> bool {
+        config.two_factor.required && self.key().is_none() && !self.is_enrolled
+    }
+
+    /// A backend that keeps the accounts decides that for itself.
     pub fn may_create_organization(&self, config: &Config) -> bool {
-        config.accounts.lets_create_organization(self.is_admin)
+        self.vouched.is_some() || config.accounts.lets_create_organization(self.is_admin)
     }
 
     pub fn email(&self) -> &str {

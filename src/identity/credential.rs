@@ -7,17 +7,19 @@ use crate::credential::{KEY_PREFIX, sha256};
 use crate::model::{Code, Refusal};
 use crate::policy::cookies;
 
-static KEY_HEADER: HeaderName = HeaderName::from_static("x-api-key");
+pub(super) static KEY_HEADER: HeaderName = HeaderName::from_static("x-api-key");
 
 #[derive(Clone, Copy)]
 pub enum Credential<'a> {
     Cookie(&'a str),
     Key(&'a str),
+    /// Only the backend that issued it can read it.
+    Backend(Fingerprint),
 }
 
 /// A credential without its secret, by which its caller can be found again.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct Fingerprint {
+pub struct Fingerprint {
     pub is_key: bool,
     pub sha256: [u8; 32],
 }
@@ -37,7 +39,10 @@ impl<'a> Credential<'a> {
     }
 
     pub(super) fn fingerprint(self) -> Fingerprint {
-        let (Credential::Cookie(secret) | Credential::Key(secret)) = self;
+        let secret = match self {
+            Credential::Cookie(secret) | Credential::Key(secret) => secret,
+            Credential::Backend(fingerprint) => return fingerprint,
+        };
         Fingerprint { is_key: matches!(self, Credential::Key(_)), sha256: sha256(secret.as_bytes()) }
     }
 }

@@ -36,6 +36,17 @@ pub struct Introduction {
     tokens: Mutex<SmallVec<[SharedToken; 1]>>,
 }
 
+pub(super) struct Particulars<'a> {
+    pub user: &'a str,
+    pub email: &'a str,
+    pub email_verified: bool,
+    pub name: &'a str,
+    /// Only with a role. A role may come alone, from a backend that has no organizations.
+    pub organization: Option<&'a str>,
+    pub role: Option<&'a str>,
+    pub key: Option<&'a str>,
+}
+
 struct SharedToken {
     /// The config that named its issuer, and its audience's place there.
     config: Weak<Config>,
@@ -51,15 +62,28 @@ impl Introduction {
         member: Option<&Member>,
         key: Option<&KeyId>,
     ) -> anyhow::Result<Self> {
-        let (id, email, key) = (user.id.as_str(), user.email.as_str(), key.map(KeyId::as_str));
-        let (organization, role) = member.map_or(("", ""), |member| (member.organization_id.as_str(), &member.role));
-        let mut rest = Bytes::from([id, email, organization, role, key.unwrap_or(""), &user.name].concat());
+        let particulars = Particulars {
+            user: user.id.as_str(),
+            email: user.email.as_str(),
+            email_verified: user.email_verified,
+            name: &user.name,
+            organization: member.map(|member| member.organization_id.as_str()),
+            role: member.map(|member| member.role.as_str()),
+            key: key.map(KeyId::as_str),
+        };
+        Self::of(signer, &particulars)
+    }
+
+    pub(super) fn of(signer: Arc<Signer>, particulars: &Particulars<'_>) -> anyhow::Result<Self> {
+        let Particulars { user, email, email_verified, name, organization, role, key } = *particulars;
+        let organization = organization.unwrap_or("");
+        let mut rest = Bytes::from([user, email, organization, role.unwrap_or(""), key.unwrap_or(""), name].concat());
         let mut next = |text: &str| HeaderValue::from_maybe_shared(rest.split_to(text.len()));
         Ok(Self {
-            user: next(id)?,
+            user: next(user)?,
             email: next(email)?,
-            email_verified: user.email_verified,
-            membership: if member.is_some() { Some([next(organization)?, next(role)?]) } else { None },
+            email_verified,
+            membership: if let Some(role) = role { Some([next(organization)?, next(role)?]) } else { None },
             rest,
             key_length: key.map(str::len),
             signer,
@@ -76,7 +100,7 @@ impl Introduction {
     }
 
     pub fn organization(&self) -> Option<&str> {
-        self.membership.as_ref().map(|[organization, _]| text(organization.as_bytes()))
+        self.membership.as_ref().map(|[organization, _]| text(organization.as_bytes())).filter(|id| !id.is_empty())
     }
 
     pub fn role(&self) -> Option<&str> {
@@ -96,7 +120,9 @@ impl Introduction {
         add(&EMAIL_HEADER, &self.email);
         add(&VERIFIED_HEADER, &HeaderValue::from_static(if self.email_verified { "true" } else { "false" }));
         if let Some([organization, role]) = &self.membership {
-            add(&ORGANIZATION_HEADER, organization);
+            if !organization.is_empty() {
+                add(&ORGANIZATION_HEADER, organization);
+            }
             add(&ROLE_HEADER, role);
         }
         add(&METHOD_HEADER, &HeaderValue::from_static(self.method()));

@@ -9,6 +9,8 @@
 //!
 //! Whoever keeps the accounts stands behind the seam in `source`, and is chosen once, at start-up.
 
+mod addresses;
+mod backend;
 mod caller;
 mod credential;
 mod introduction;
@@ -24,6 +26,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::HeaderValue;
 
+pub use addresses::AddressTally;
+pub use backend::BackendCallers;
 pub use caller::Caller;
 pub use credential::Credential;
 pub use introduction::Introduction;
@@ -33,6 +37,7 @@ pub use source::{AccountCall, Confirmed, Findings, Request, SigningWrite};
 pub use stored::{CallerRecords, Presented, StoredCallers, wallet};
 pub use usage::{KeyUsage, Saving};
 
+use self::backend::Vouching;
 use self::source::Source;
 use self::stored::Stored;
 use crate::config::Config;
@@ -45,6 +50,8 @@ pub struct Identities {
     pub usage: Arc<KeyUsage>,
     /// The gateway's own accounts.
     pub stored: Arc<StoredCallers>,
+    /// Set where a backend keeps the accounts.
+    pub backend: Option<Arc<BackendCallers>>,
     services: Arc<Services>,
     callers: HotCache<Caller>,
     source: Box<dyn Source>,
@@ -56,9 +63,15 @@ impl Identities {
         let usage = Arc::new(KeyUsage::new(Arc::clone(&services)));
         let stored =
             Arc::new(StoredCallers::new(Arc::clone(&services), Arc::clone(&signer), Arc::clone(&usage), config));
-        let source = Box::new(Stored(Arc::clone(&stored)));
+        let backend = config.backend.is_some().then(|| {
+            Arc::new(BackendCallers::new(Arc::clone(&services), Arc::clone(&signer), Arc::clone(&usage), config))
+        });
+        let source: Box<dyn Source> = match &backend {
+            Some(backend) => Box::new(Vouching::new(Arc::clone(backend))),
+            None => Box::new(Stored(Arc::clone(&stored))),
+        };
         let callers = HotCache::new(config.store.cache_entries, source.cache_for(config).max(MINUTE));
-        Self { signer, usage, stored, services, callers, source }
+        Self { signer, usage, stored, backend, services, callers, source }
     }
 
     pub fn credential<'a>(&self, request: &Request<'a>) -> Outcome<Credential<'a>> {
@@ -83,8 +96,13 @@ impl Identities {
     }
 
     /// The caller of a request that is still open, as they stand now.
-    pub async fn refresh(&self, config: &Arc<Config>, known: &Arc<Caller>) -> Outcome<Arc<Caller>> {
-        let newer = self.source.reload(config, known).await?;
+    pub async fn refresh(
+        &self,
+        config: &Arc<Config>,
+        known: &Arc<Caller>,
+        signing: Option<&mut Findings>,
+    ) -> Outcome<Arc<Caller>> {
+        let newer = self.source.reload(config, known, signing).await?;
         Ok(newer.map_or_else(|| Arc::clone(known), |caller| self.keep(config, caller)))
     }
 
@@ -103,6 +121,11 @@ impl Identities {
             }
             _ => Ok(None),
         }
+    }
+
+    /// Whether someone without an organization has an invitation waiting.
+    pub async fn is_invited(&self, caller: &Caller, now: Time) -> bool {
+        self.source.is_invited(caller, now).await.unwrap_or(false)
     }
 
     /// Check 6, by whoever keeps the wallet's factors.
@@ -136,6 +159,7 @@ impl Identities {
 
     /// Writes down key use and lets go of what is idle. Blocks.
     pub fn tidy(&self, config: &Config, saving: Saving) -> anyhow::Result<()> {
+        self.backend.iter().for_each(|backend| backend.tidy());
         let entries = self.callers.tidy() + self.stored.tidy();
         self.services.metrics.cache_entries.set(entries.try_into().unwrap_or(i64::MAX));
         self.usage.save(config, saving)

@@ -47,7 +47,7 @@ impl Credentials {
     pub fn pass_authorization(self, value: &HeaderValue, config: &Config) -> bool {
         match (self, &config.backend) {
             (_, None) => !is_gateway_authorization(value),
-            (Credentials::None, Some(_)) => backend_credentials::bearer(value).is_none(),
+            (Credentials::None, Some(backend)) => backend_credentials::carrier(value, &backend.key_prefix).is_none(),
             (Credentials::Unchecked, Some(_)) => true,
             (Credentials::Judged(carrier), Some(backend)) => {
                 backend_credentials::carrier(value, &backend.key_prefix) == Some(carrier)

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -44,6 +44,8 @@ pub struct Findings {
     pub verification: Option<Factor>,
     /// The verification that a wallet code was spent on.
     pub spent: Option<Verified>,
+    /// When a backend was last asked about the caller, for this request.
+    pub(super) asked_at: Option<Instant>,
     /// Whether the refusal is in the audit log already.
     pub audited: bool,
 }
@@ -94,7 +96,16 @@ pub(super) trait Source: Send + Sync {
     ) -> Outcome<Arc<Caller>>;
 
     /// A newer reading of a caller whose request is still open, or None if `known` stands.
-    async fn reload(&self, config: &Arc<Config>, known: &Caller) -> Outcome<Option<Arc<Caller>>>;
+    /// `signing` is given for a signing write, which trusts no cache that may have missed a change.
+    async fn reload(
+        &self,
+        config: &Arc<Config>,
+        known: &Caller,
+        signing: Option<&mut Findings>,
+    ) -> Outcome<Option<Arc<Caller>>>;
+
+    /// Whether someone without an organization has an invitation waiting.
+    async fn is_invited(&self, caller: &Caller, now: Time) -> Outcome<bool>;
 
     /// Check 6.
     async fn check_wallet(&self, write: SigningWrite<'_>, findings: &mut Findings) -> Outcome<Confirmed>;

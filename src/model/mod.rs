@@ -1,6 +1,7 @@
 //! The records the gateway keeps, and the ways it says no. No I/O.
 
 mod api_key;
+mod backend;
 mod ids;
 mod organization;
 mod platform;
@@ -13,6 +14,7 @@ mod user;
 mod wallet;
 
 pub use api_key::{Action, Allowance, ApiKey, KeyUse, Permissions, RetiringSecret};
+pub use backend::{Attempt, BackendChange, BackendName, BackendWallet, KeyLimit, Spent};
 pub use ids::{DeviceId, InvitationId, KeyId, MemberId, OrgId, PasskeyId, SessionId, UserId};
 pub use organization::{Invitation, InvitationStatus, Member, Organization};
 pub use platform::{Claim, Deployment, SigningKey, SigningKeys};

@@ -19,9 +19,13 @@ pub fn bearer(authorization: &HeaderValue) -> Option<&[u8]> {
     scheme.eq_ignore_ascii_case(b"Bearer ").then_some(token.trim_ascii())
 }
 
+/// None for what is not the backend's: another scheme, or a JWT, which has two dots.
 pub fn carrier(authorization: &HeaderValue, key_prefix: &str) -> Option<Carrier> {
-    let is_key = bearer(authorization)?.starts_with(key_prefix.as_bytes());
-    Some(if is_key { Carrier::Key } else { Carrier::Bearer })
+    match bearer(authorization)? {
+        key if key.starts_with(key_prefix.as_bytes()) => Some(Carrier::Key),
+        token if token.iter().filter(|&&byte| byte == b'.').count() < 2 => Some(Carrier::Bearer),
+        _ => None,
+    }
 }
 
 /// The token in a `name=value` pair, if that is the session cookie and no parser could find a
@@ -40,7 +44,11 @@ pub fn is_token(token: &[u8]) -> bool {
 /// Whether some parser could read a session out of this pair. Parsers differ on commas, spaces,
 /// quotes and percent-encoding, so the names are looked for anywhere in it.
 pub fn may_hold_session(pair: &[u8], cookie: &str) -> bool {
-    let plain: std::borrow::Cow<'_, [u8]> = percent_encoding::percent_decode(pair).into();
-    let holds = |name: &[u8]| plain.windows(name.len()).any(|window| window.eq_ignore_ascii_case(name));
-    holds(cookie.as_bytes()) || holds(CACHED_SESSION)
+    mentions(pair, cookie.as_bytes()) || mentions(pair, CACHED_SESSION)
+}
+
+/// Whether `name` is anywhere in `text`, in any letter case, percent-encoded or not.
+pub fn mentions(text: &[u8], name: &[u8]) -> bool {
+    let plain: std::borrow::Cow<'_, [u8]> = percent_encoding::percent_decode(text).into();
+    plain.windows(name.len()).any(|window| window.eq_ignore_ascii_case(name))
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::model::{DAY, Lock, MINUTE, Time};
+use crate::model::{Code, DAY, Lock, MINUTE, Refusal, Time};
 
 /// Every this many wrong values in a row start a lock.
 pub const ROUND: u32 = 5;
@@ -23,6 +23,15 @@ pub fn recovery_codes(failures: u32, now: Time) -> Lock {
 pub fn account(failures: u32, last_at: Time, now: Time) -> Option<Duration> {
     let end = last_at + doubling(failures, MINUTE)?;
     now.is_locked_until(end).then(|| end.since(now))
+}
+
+/// The count with one more guess in it, or the refusal of a guess that comes during a lock.
+pub fn one_more(failures: u32, last_at: Time, now: Time) -> Result<u32, Refusal> {
+    match account(failures, last_at, now) {
+        Some(wait) => Err(Code::AccountLocked.retry_after(wait)),
+        None if is_forgotten(last_at, now) => Ok(1),
+        None => Ok(failures.saturating_add(1)),
+    }
 }
 
 /// Failures are forgotten after two quiet days, which is longer than any lock.

@@ -13,3 +13,4 @@ pub mod routes;
 pub mod session;
 pub mod wallet_body;
 pub mod wallet_claim;
+pub mod wallet_delivery;

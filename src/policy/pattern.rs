@@ -103,6 +103,11 @@ impl Pattern {
         depth == self.segments.len() || (self.open_ended && depth > self.segments.len())
     }
 
+    /// For a path that has been normalised.
+    pub fn matches_path(&self, path: &str) -> bool {
+        self.matches(&segments(path).map(str::as_bytes).collect::<Vec<_>>())
+    }
+
     /// From the end, since the routes of one API begin alike.
     pub(super) fn matches(&self, parts: &[&[u8]]) -> bool {
         self.fits(parts.len())

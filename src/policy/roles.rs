@@ -10,7 +10,16 @@ pub struct Roles(pub BTreeMap<String, Permissions>);
 impl Roles {
     /// A role that has left the config allows nothing.
     pub fn allows(&self, role: &str, namespace: &str, action: Action) -> bool {
-        self.0.get(role).is_some_and(|permissions| permissions.allows(namespace, action))
+        self.each(role).any(|permissions| permissions.allows(namespace, action))
+    }
+
+    pub fn knows(&self, role: &str) -> bool {
+        self.each(role).next().is_some()
+    }
+
+    /// A backend that runs Better Auth joins one person's roles with commas.
+    fn each<'a>(&'a self, roles: &'a str) -> impl Iterator<Item = &'a Permissions> {
+        roles.split(',').filter_map(|role| self.0.get(role.trim()))
     }
 
     pub fn get(&self, role: &str) -> Result<&Permissions, Refusal> {

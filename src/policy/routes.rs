@@ -43,6 +43,9 @@ pub struct Route {
 #[serde(rename_all = "lowercase")]
 pub enum Access {
     Public,
+    /// Any live session, whatever steps it has yet to take.
+    #[serde(rename = "signed-in")]
+    SignedIn,
     Onboarding,
     #[default]
     Member,
@@ -67,6 +70,17 @@ pub enum Destination {
 pub enum Own {
     Api,
     Pages,
+    /// Under `/_gateway/`.
+    Gateway,
+}
+
+/// How much of signing in and of the accounts the gateway serves by itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Served {
+    Everything,
+    /// Of `/auth/**`, only the wallet dialog.
+    AccountApi,
+    NoAccounts,
 }
 
 /// A destination, and the very path that was judged to lead there.
@@ -77,14 +91,23 @@ pub struct Match<'a> {
 }
 
 impl Routes {
-    /// Without `serve_pages`, only the wallet dialog stays under `/auth/`.
-    pub fn new(routes: Vec<Route>, serve_pages: bool) -> Self {
-        let pages: &[&str] = if serve_pages { &["/auth/**"] } else { &["/auth/wallet.js", "/auth/wallet.css"] };
-        let own = std::iter::once(("/api/auth/**", Own::Api))
-            .chain(pages.iter().map(|&pattern| (pattern, Own::Pages)))
-            .filter_map(|(pattern, own)| Some((Pattern::parse(pattern).ok()?, own)))
-            .collect();
-        Self { own, routes }
+    pub fn new(routes: Vec<Route>, served: Served) -> Self {
+        let accounts: &[_] = match served {
+            Served::Everything => &[("/api/auth/**", Own::Api), ("/auth/**", Own::Pages)],
+            Served::AccountApi => {
+                &[("/api/auth/**", Own::Api), ("/auth/wallet.js", Own::Pages), ("/auth/wallet.css", Own::Pages)]
+            }
+            Served::NoAccounts => &[],
+        };
+        // A config that routes paths of its own under the prefix keeps them.
+        let is_shared = routes.iter().any(|route| route.pattern.starts_with("/_gateway"));
+        let always: &[_] = if is_shared {
+            &["/_gateway/jwks.json", "/_gateway/wallet.js", "/_gateway/wallet.css"]
+        } else {
+            &["/_gateway/**"]
+        };
+        let own = accounts.iter().copied().chain(always.iter().map(|&pattern| (pattern, Own::Gateway)));
+        Self { own: own.filter_map(|(pattern, own)| Some((Pattern::parse(pattern).ok()?, own))).collect(), routes }
     }
 
     pub fn all(&self) -> &[Route] {
@@ -144,6 +167,25 @@ impl Routes {
 }
 
 impl Route {
+    /// A public route that no table asks for. It stands for a setting on `line`.
+    pub fn implied(pattern: Pattern, methods: Vec<Method>, upstream: usize, line: usize) -> Self {
+        Self {
+            name: pattern.to_string(),
+            pattern,
+            methods,
+            upstream,
+            namespace: None,
+            any_scope: false,
+            access: Access::Public,
+            action: None,
+            protocol: Protocol::Rest,
+            signing: false,
+            websocket: false,
+            file: None,
+            line,
+        }
+    }
+
     /// Where it is written, for messages.
     pub fn place(&self) -> String {
         match &self.file {

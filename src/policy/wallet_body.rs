@@ -18,7 +18,7 @@ use super::wallet_claim::Claim;
 use crate::model::{Code, Refusal};
 
 pub const MAX_DEPTH: usize = 64;
-const MEMBER: &str = "walletVerification";
+pub(super) const MEMBER: &str = "walletVerification";
 pub const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
 
 #[derive(Debug)]
@@ -78,10 +78,10 @@ pub fn is_unambiguous(json: &str) -> bool {
     parse(json).and_then(|root| check_unambiguous(root, 1)).is_ok()
 }
 
-struct Member<'a> {
-    name: String,
+pub(super) struct Member<'a> {
+    pub name: String,
     key: &'a RawValue,
-    value: &'a RawValue,
+    pub value: &'a RawValue,
 }
 
 /// `fetch` labels a string body `text/plain`, and many backends parse it as JSON regardless.
@@ -160,7 +160,7 @@ fn read_claim(value: &RawValue, claim: &mut Claim) -> Result<(), Refusal> {
 }
 
 /// The members of an object in order, repeats included. Any other value has none.
-fn members(value: &RawValue) -> Result<Vec<Member<'_>>, Refusal> {
+pub(super) fn members(value: &RawValue) -> Result<Vec<Member<'_>>, Refusal> {
     if !value.get().starts_with('{') {
         return Ok(Vec::new());
     }

@@ -32,6 +32,15 @@ impl Claim {
         agree(&mut self.code, code, |code| Secret::from(code))
     }
 
+    /// The type as it was named, in capitals.
+    pub fn kind(&self) -> Option<&str> {
+        self.kind.as_deref()
+    }
+
+    pub fn code(&self) -> Option<&Secret> {
+        self.code.as_ref()
+    }
+
     /// The factor and its value, or None if the request brings no value.
     pub fn value(&self) -> Result<Option<(Factor, &Secret)>, Refusal> {
         let factor = match &self.kind {

@@ -66,6 +66,7 @@ pub struct Site {
     routes: Vec<RouteMetrics>,
     api: RouteMetrics,
     pages: RouteMetrics,
+    own: RouteMetrics,
     unrouted: RouteMetrics,
 }
 
@@ -147,6 +148,7 @@ impl Site {
             routes: config.routes.all().iter().map(|route| RouteMetrics::new(&route.name, metrics)).collect(),
             api: RouteMetrics::new("/api/auth/**", metrics),
             pages: RouteMetrics::new("/auth/**", metrics),
+            own: RouteMetrics::new("/_gateway/**", metrics),
             unrouted: RouteMetrics::new("none", metrics),
             config,
         }

@@ -63,6 +63,11 @@ impl Reloader {
         let metrics = &services.metrics;
         state.last_tried = on_disk(&old);
         let loading = Config::load(&self.started_with.file).map_err(|problems| format!("has errors:\n{problems}"));
+        // The rest of such a config would be read against the wrong accounts.
+        let loading = loading.and_then(|new| match new.backend.is_some() == old.backend.is_some() {
+            true => Ok(new),
+            false => Err("changes identity.source, which takes a restart".to_owned()),
+        });
         let recorded = loading.and_then(|new| match served::record_reload(services, &old, &new) {
             Ok(()) => Ok(new),
             Err(error) => Err(format!("cannot be put on record: {error:#}")),

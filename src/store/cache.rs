@@ -22,7 +22,7 @@ pub struct Changes {
 }
 
 /// A point in the sequence of changes, taken before reading.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stamp(u64);
 
 /// A stamp tied to the user whose records were read under it.

@@ -15,8 +15,8 @@ use serde::de::DeserializeOwned;
 
 use super::engine::Notice;
 use crate::model::{
-    Allowance, ApiKey, Claim, Deployment, Guesses, Invitation, KeyUse, Member, Organization, Passkey, Session,
-    SigningKeys, Ticket, TrustedDevice, UnknownName, User, Wallet,
+    Allowance, ApiKey, BackendChange, BackendName, BackendWallet, Claim, Deployment, Guesses, Invitation, KeyLimit,
+    KeyUse, Member, Organization, Passkey, Session, SigningKeys, Ticket, TrustedDevice, UnknownName, User, Wallet,
 };
 
 pub trait Record: Serialize + DeserializeOwned {
@@ -112,9 +112,25 @@ records! {
         notice Notice::User(r.user_id.clone());
     KeyUse "key_use" |r| id r.key_id;
     Allowance "allowance" |r| id r.key_id;
+    BackendWallet "backend_wallet" |r| id r.counts.user_id;
+    BackendName "backend_name" |r| id r.name.0;
+    BackendChange "backend_change" |r| id r.slot, notice r.subject.clone().map_or(Notice::Everything, Notice::User);
     Claim "claim" |r| id r.chore;
     Deployment "deployment" |_| id ONLY, notice Notice::Everything;
     SigningKeys "signing_keys" |_| id ONLY, notice Notice::Everything;
+}
+
+impl Record for KeyLimit {
+    const KIND: &'static str = "key_limit";
+
+    fn id(&self) -> String {
+        self.key_id.to_string()
+    }
+
+    /// Whose key it is, only the backend knows.
+    fn notice(&self) -> Option<Notice> {
+        Some(Notice::Everything)
+    }
 }
 
 /// The id of a record that belongs to two things: a member's organization and user, say.

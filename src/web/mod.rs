@@ -3,6 +3,7 @@
 
 pub mod api;
 pub mod cors;
+pub mod own;
 pub mod pages;
 pub mod refusal;
 

@@ -63,6 +63,13 @@ pub fn json(mut refusal: Refusal, page: Option<&str>, protocol: Protocol) -> Rep
     let Refusal { code, message, retry_after, mut data } = refusal;
     let wait = retry_after.map(whole_seconds);
     data.extend(wait.map(|wait| ("retryAfter".to_owned(), wait.into())));
+    // As DALP's own errors have them. After a 502 or 504 a write may have happened.
+    let (why, fix) = message.find(". ").map_or((&*message, &*message), |end| (&message[..=end], &message[end + 2..]));
+    let retryable = wait.is_some() || matches!(code, Code::Unavailable | Code::RequestTimeout);
+    data.extend(
+        [("retryable", json!(retryable)), ("why", json!(why)), ("fix", json!(fix))]
+            .map(|(name, value)| (name.to_owned(), value)),
+    );
     let error =
         json!({ "defined": false, "code": code.name(), "status": code.status(), "message": message, "data": data });
     let body = if protocol == Protocol::Orpc { json!({ "json": error }) } else { error };

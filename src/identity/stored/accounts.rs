@@ -166,6 +166,7 @@ impl StoredCallers {
             watch: self.services.store.changes.watch(stamp, &user.id),
             fingerprint,
             loaded_at: self.services.clock.now(),
+            vouched: None,
         };
         Ok(CallerRecords { caller: Arc::new(caller), user, presented, member })
     }

@@ -36,8 +36,13 @@ impl Source for Stored {
         self.read(credential.fingerprint()).await
     }
 
-    async fn reload(&self, _: &Arc<Config>, known: &Caller) -> Outcome<Option<Arc<Caller>>> {
+    async fn reload(&self, _: &Arc<Config>, known: &Caller, _: Option<&mut Findings>) -> Outcome<Option<Arc<Caller>>> {
         if known.is_current(&self.0.services) { Ok(None) } else { self.read(known.fingerprint).await.map(Some) }
+    }
+
+    async fn is_invited(&self, caller: &Caller, now: Time) -> Outcome<bool> {
+        let (callers, email) = (Arc::clone(&self.0), caller.email().to_owned());
+        self.0.services.blocking(move |_| Ok(callers.is_invited(&email, now)?)).await
     }
 
     async fn check_wallet(&self, write: SigningWrite<'_>, findings: &mut Findings) -> Outcome<Confirmed> {

@@ -53,14 +53,10 @@ impl Exchange<'_> {
         if !self.findings.audited {
             self.record_refusal(session, "refusal", refusal.code);
         }
-        let mut invited = false;
-        if let Some(caller) = self.findings.caller.clone().filter(|_| refusal.code == Code::NoActiveOrganization) {
-            let (stored, now) = (Arc::clone(&self.proxy.gateway.identities.stored), self.now);
-            invited = matches!(
-                tokio::task::spawn_blocking(move || stored.is_invited(caller.email(), now)).await,
-                Ok(Ok(true))
-            );
-        }
+        let invited = match self.findings.caller.as_ref().filter(|_| refusal.code == Code::NoActiveOrganization) {
+            Some(caller) => self.proxy.gateway.identities.is_invited(caller, self.now).await,
+            None => false,
+        };
         self.send_refusal(session, refusal, invited).await
     }
 
@@ -100,7 +96,11 @@ impl Exchange<'_> {
 
     /// The account API and the pages, on a thread that may block.
     async fn ask(&mut self, session: &mut ServerSession, own: Own, path: String) -> Outcome<Reply> {
-        self.route = if own == Own::Api { &self.site.api } else { &self.site.pages };
+        self.route = match own {
+            Own::Api => &self.site.api,
+            Own::Pages => &self.site.pages,
+            Own::Gateway => &self.site.own,
+        };
         let body = body::read(session, web::api::LARGEST_BODY, self.site.config.limits.body_timeout).await?;
         let (gateway, config) = (Arc::clone(&self.proxy.gateway), Arc::clone(&self.site.config));
         let (head, id, client) = (session.req_header().as_owned_parts(), self.id.clone(), self.client);
@@ -108,6 +108,7 @@ impl Exchange<'_> {
             let request = web_request(&head, &path, &id, &config, client, gateway.services.clock.now());
             match own {
                 Own::Api => Ok(web::api::handle(&gateway, &request, &body)),
+                Own::Gateway => web::own::handle(&gateway, &request).map(|reply| (reply, None)),
                 Own::Pages => web::pages::handle(&gateway, &request).map(|reply| (reply, None)),
             }
         });

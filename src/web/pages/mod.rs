@@ -1,7 +1,7 @@
 //! The pages under `/auth/`. They only read: every change goes from their scripts to the account
 //! API, as it would from any other client.
 
-mod assets;
+pub(super) mod assets;
 pub mod error;
 mod frame;
 mod joining;

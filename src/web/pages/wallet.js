@@ -200,7 +200,7 @@
     dialog.oncancel = (event) => {
       if (cancel.disabled) event.preventDefault();
     };
-    const styles = make("link", { rel: "stylesheet", href: `${gateway}/auth/wallet.css` });
+    const styles = make("link", { rel: "stylesheet", href: `${gateway}/_gateway/wallet.css` });
     const host = document.createElement("dalp-wallet");
     const close = () => {
       dialog.close();

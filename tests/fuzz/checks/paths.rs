@@ -69,7 +69,7 @@ pub fn routes(patterns: &[&str]) -> Routes {
         file: None,
         line: 1,
     };
-    Routes::new(patterns.iter().map(route).collect(), false)
+    Routes::new(patterns.iter().map(route).collect(), dalp_gateway::policy::routes::Served::AccountApi)
 }
 
 /// Matching, written the slow and obvious way.

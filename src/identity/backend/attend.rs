@@ -1,0 +1,213 @@
+//! Minds a call to the backend's own account API: counts it if it is a guess, finds whose cached
+//! callers it may outdate, and records it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderValue};
+use serde_json::Value;
+
+use super::callers::{BackendCallers, Recency};
+use super::calls::{Call, Kind};
+use super::client::settings;
+use super::outdate::{Outdating, Scope};
+use super::presented;
+use super::sign_in::{Guess, SignIns};
+use crate::audit::{Event, clip};
+use crate::identity::caller::Caller;
+use crate::identity::onward::{Credentials, Heard, Onward, Pending};
+use crate::identity::source::{Findings, Request};
+use crate::model::{Code, Email, Failure, Outcome, Refusal};
+use crate::policy::wallet_body::is_unambiguous;
+use crate::policy::wallet_delivery::media_type;
+use crate::services::Services;
+
+/// A throttled guesser who was answered at once would ask again at once, and crowd out others.
+const THROTTLED_DELAY: Duration = Duration::from_millis(250);
+
+pub(super) struct Attendant {
+    callers: Arc<BackendCallers>,
+    sign_ins: Arc<SignIns>,
+}
+
+/// A call's audit line, waiting for its result.
+struct Recording {
+    services: Arc<Services>,
+    event: Event,
+    /// Its label in `sign_ins_total`, if it is a step of signing in.
+    method: Option<&'static str>,
+}
+
+impl Attendant {
+    pub fn new(callers: Arc<BackendCallers>) -> Self {
+        Self { sign_ins: Arc::new(SignIns::new(Arc::clone(&callers.services))), callers }
+    }
+
+    pub async fn attend(&self, request: &Request<'_>, body: &[u8], findings: &mut Findings) -> Outcome<Onward> {
+        let (services, backend) = (&self.callers.services, settings(request.config)?);
+        let call = Call::of(request, backend).ok_or(Code::NoRoute)?;
+        let mut onward = Onward { credentials: Credentials::Unchecked, pending: Vec::new() };
+        let (mut scopes, mut typed) = (Vec::new(), None);
+        let guess = match call.kind {
+            Kind::SignIn(member) => {
+                let name = named(request.headers, body, member)?;
+                let name = name.ok_or_else(|| Refusal::invalid(member, "is missing; send JSON or a form"))?;
+                // What is no address may be a password in the wrong field.
+                typed = Email::parse(&name).ok().map(|email| email.to_string());
+                Some(Guess::Password(name))
+            }
+            Kind::SecondFactor if SignIns::is_challenged(request.headers) => {
+                // With a session beside the challenge, a right code of one's own would pass for the victim's.
+                onward.credentials = Credentials::None;
+                Some(Guess::Challenge)
+            }
+            Kind::Attempt => Some(Guess::Unnamed),
+            Kind::PasswordReset => {
+                scopes.push(Scope::Everyone);
+                Some(Guess::Unnamed)
+            }
+            kind => {
+                let caller = self.identify(request, kind, &mut onward, findings).await;
+                scopes = changed_by(kind, &caller, request.headers, body);
+                match (kind, caller) {
+                    (Kind::GrantsKey, caller) if !backend.observe => {
+                        check_may_grant(services, request, &*caller?).await.map(|()| None)?
+                    }
+                    (Kind::SecondFactor, caller) => Some(Guess::Code(caller?.introduction.user().to_owned())),
+                    // Anyone can be throttled at will, and would then outdate everyone with each call.
+                    (_, Err(failure)) if failure.code().status() == 429 => return Err(failure),
+                    _ => None,
+                }
+            }
+        };
+
+        let mut event = findings.event("backend_call", request.id, request.client, request.now);
+        event.is_unproven = typed.is_some();
+        event.email = event.email.or(typed);
+        event.detail("call", clip(&call.name, 100));
+        if let Some(guess) = guess {
+            match self.sign_ins.count(request, guess).await {
+                Ok(counted) => onward.pending.push(counted),
+                Err(failure) => {
+                    services.audit.refusal(Event { result: failure.code().name(), ..event });
+                    findings.audited = true;
+                    tokio::time::sleep(THROTTLED_DELAY).await;
+                    return Err(failure);
+                }
+            }
+        }
+        let method = match (call.kind, call.name.as_str()) {
+            (Kind::SignIn(_), _) => Some("password"),
+            (_, "two-factor/verify-backup-code") => Some("backup-code"),
+            (Kind::SecondFactor, _) => Some("totp"),
+            (_, "passkey/verify-authentication") => Some("passkey"),
+            _ => None,
+        };
+        onward.pending.insert(0, Outdating::boxed(services, scopes));
+        onward.pending.push(Box::new(Recording { services: Arc::clone(services), event, method }));
+        Ok(onward)
+    }
+
+    /// Whoever makes the call, live or not. Only the credential that says so goes on.
+    async fn identify(
+        &self,
+        request: &Request<'_>,
+        kind: Kind,
+        onward: &mut Onward,
+        findings: &mut Findings,
+    ) -> Outcome<Arc<Caller>> {
+        let presented = presented::read(request, settings(request.config)?)?.ok_or(Code::Unauthorized)?;
+        onward.credentials = Credentials::Judged(presented.carrier);
+        let anew = matches!(kind, Kind::GrantsKey | Kind::ChangesMembers);
+        let recency = if anew { Recency::Since(Instant::now()) } else { Recency::Cached };
+        let caller = self.callers.find(request.config, &presented, recency, &mut findings.cookie).await?;
+        findings.caller = Some(Arc::clone(&caller));
+        Ok(caller)
+    }
+}
+
+/// A key skips checks 3 and 6, and has a limit and a scope of its own. So whoever could make one at
+/// will would be past all four.
+async fn check_may_grant(services: &Arc<Services>, request: &Request<'_>, caller: &Caller) -> Outcome<()> {
+    caller.check_live(request.config, request.now)?;
+    if caller.key().is_some() {
+        return Err(Code::Forbidden.because("An API key cannot make or change keys. Sign in to do that.").into());
+    }
+    if caller.lacks_two_factor(request.config) {
+        return Err(Code::TwoFactorSetupRequired.into());
+    }
+    services.blocking(|services| Ok(services.audit.check_writable()?)).await
+}
+
+fn changed_by(kind: Kind, caller: &Outcome<Arc<Caller>>, headers: &HeaderMap, body: &[u8]) -> Vec<Scope> {
+    match (kind, caller) {
+        (Kind::ChangesAnyone, _) => vec![Scope::Everyone],
+        (Kind::ChangesMembers, Ok(caller)) => {
+            let active = || caller.introduction.organization().filter(|_| caller.key().is_none()).map(str::to_owned);
+            let organization = named(headers, body, "organizationId").ok().and_then(|named| named.or_else(active));
+            vec![Scope::user_of(caller), organization.map_or(Scope::Everyone, Scope::Organization)]
+        }
+        (_, Ok(caller)) => vec![Scope::user_of(caller)],
+        (Kind::ChangesCaller | Kind::GrantsKey, Err(Failure::Refused(refusal))) if refusal.code.status() == 401 => {
+            Vec::new()
+        }
+        (_, Err(_)) => vec![Scope::Everyone],
+    }
+}
+
+/// The text of one member of a JSON or form body. Refuses a body that could be read in two ways.
+fn named(headers: &HeaderMap, body: &[u8], member: &str) -> Result<Option<String>, Refusal> {
+    let unreadable = || Code::InvalidJson.because("The body is neither JSON nor a form, or it repeats a name.");
+    let mut values: Vec<String> = match media_type(headers).as_deref() {
+        Some("application/json") => {
+            let text = std::str::from_utf8(body).ok().map(|text| text.trim_start_matches('\u{feff}'));
+            let json: Value = text
+                .filter(|text| is_unambiguous(text))
+                .and_then(|text| serde_json::from_str(text).ok())
+                .ok_or_else(unreadable)?;
+            json[member].as_str().map(str::to_owned).into_iter().collect()
+        }
+        // Better Auth takes for JSON whatever has that type anywhere in the header.
+        Some("application/x-www-form-urlencoded")
+            if !headers[CONTENT_TYPE].as_bytes().to_ascii_lowercase().windows(4).any(|part| part == b"json") =>
+        {
+            url::form_urlencoded::parse(body)
+                .filter(|(name, _)| name == member)
+                .map(|(_, value)| value.into_owned())
+                .collect()
+        }
+        _ => return Err(unreadable()),
+    };
+    if values.len() > 1 { Err(unreadable()) } else { Ok(values.pop().filter(|value| !value.is_empty())) }
+}
+
+#[async_trait]
+impl Pending for Recording {
+    async fn settle(self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<HeaderValue> {
+        let Recording { services, mut event, method } = *self;
+        let status = answer.map(|answer| answer.status);
+        event.detail("status", status.map(|status| status.as_u16()));
+        event.time = services.clock.now();
+        let is_done = status.is_some_and(|status| status.as_u16() < 400);
+        event.is_unproven &= !is_done;
+        if !is_done {
+            event.result = if status.is_some() { "BACKEND_REFUSED" } else { Code::BadGateway.name() };
+        }
+        if let Some(method) = method {
+            services.metrics.sign_ins.with_label_values(&[method, event.result]).inc();
+        }
+        // What anyone can cause without an account stays within the budget for refusals.
+        if is_done && (event.user.is_some() || method.is_some()) {
+            let keeping = services.blocking(move |services| {
+                services.audit.keep(event);
+                Ok(())
+            });
+            drop(keeping.await);
+        } else {
+            services.audit.refusal(event);
+        }
+        Vec::new()
+    }
+}

@@ -1,0 +1,72 @@
+//! What each call to Better Auth's API means to the gateway.
+
+use crate::config::Backend;
+use crate::identity::source::Request;
+use crate::policy::path::segments;
+use crate::policy::routes::is_safe;
+
+pub(super) struct Call {
+    /// Its path under `base_path`.
+    pub name: String,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// A guess at the secret of the account that this member of the body names.
+    SignIn(&'static str),
+    /// A guess at a second factor, to sign in or to enrol.
+    SecondFactor,
+    /// Another way in, or a step toward one, that names no account to guess at.
+    Attempt,
+    /// Whose account it changes is known only to the backend.
+    PasswordReset,
+    /// It makes a key, or widens one.
+    GrantsKey,
+    /// It may change the caller's account, and no other.
+    ChangesCaller,
+    ChangesMembers,
+    ChangesAnyone,
+}
+
+impl Call {
+    /// None for a request elsewhere, and for a call that changes nothing that the gateway reads.
+    pub fn of(request: &Request<'_>, backend: &Backend) -> Option<Self> {
+        let path = path_of(request).strip_prefix(&backend.base_path).filter(|rest| rest.starts_with('/'))?;
+        // Read as loosely as any server might, since a spelling that was missed would go uncounted.
+        let plain = percent_encoding::percent_decode_str(path).decode_utf8_lossy().to_lowercase();
+        let parts: Vec<_> = segments(&plain).filter_map(|segment| segment.split(';').next()).collect();
+        let kind = match parts[..] {
+            ["verify-email"] | ["delete-user", "callback"] => Kind::ChangesCaller,
+            _ if is_safe(request.method) => return None,
+            ["sign-in", "email" | "email-otp"] => Kind::SignIn("email"),
+            ["sign-in", "username"] => Kind::SignIn("username"),
+            ["sign-in", "phone-number"] => Kind::SignIn("phoneNumber"),
+            ["two-factor", "verify-totp" | "verify-otp" | "verify-backup-code"] => Kind::SecondFactor,
+            ["sign-in" | "sign-up", ..] | ["passkey", "verify-authentication"] => Kind::Attempt,
+            ["reset-password", ..] | [_, "reset-password"] => Kind::PasswordReset,
+            ["api-key", "create" | "update"] => Kind::GrantsKey,
+            _ if is_account_path(request, backend) => Kind::ChangesAnyone,
+            ["get-session"] | [_, "has-permission" | "check-slug" | "list-user-sessions"] => return None,
+            ["admin", "stop-impersonating"] => Kind::ChangesCaller,
+            ["admin" | "scim", ..] | ["multi-session", "revoke"] => Kind::ChangesAnyone,
+            ["organization", "remove-member" | "update-member-role" | "delete"] => Kind::ChangesMembers,
+            _ => Kind::ChangesCaller,
+        };
+        // What follows may be a token.
+        let named = if parts.first() == Some(&"reset-password") { 1 } else { 2 };
+        Some(Self { name: parts[..named.min(parts.len())].join("/"), kind })
+    }
+
+    pub fn needs_body(&self) -> bool {
+        matches!(self.kind, Kind::SignIn(_) | Kind::SecondFactor | Kind::ChangesMembers)
+    }
+}
+
+pub(super) fn is_account_path(request: &Request<'_>, backend: &Backend) -> bool {
+    backend.account_paths.iter().any(|pattern| pattern.matches_path(path_of(request)))
+}
+
+fn path_of<'a>(request: &Request<'a>) -> &'a str {
+    request.target.split('?').next().unwrap_or_default()
+}
