@@ -256,6 +256,7 @@ test("an unproved address is marked as such, and its first proof shuts out whoev
   assert.deepEqual(await told(browser), ["true", true]);
   await refused(browser.post(MINT, {}, pin(user.pin)), 403, "WALLET_FACTOR_NOT_SET");
   await refused(browser.call("wallet/pincode/enable", { pincode: "271828" }), 403, "WALLET_VERIFICATION_REQUIRED");
+  assert.match(ok(await browser.get("/auth/wallet-setup")), /Ask an administrator to reset it/);
   await refused(browser.call("api-key/update", { keyId: key.id, enabled: true }), 403, "FORBIDDEN");
 });
 

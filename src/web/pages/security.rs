@@ -40,6 +40,10 @@ pub fn two_factor_setup(visit: &Visit<'_>) -> Page {
 pub fn wallet_setup(visit: &Visit<'_>) -> Page {
     let profile = visit.onboarding()?;
     let wallet = visit.context.store().view().wallet(&profile.user.id)?;
+    if wallet.is_claimed() && wallet.factors().is_empty() {
+        let text = "It has no factor left that could approve a new one. Ask an administrator to reset it.";
+        return visit.notice("Your wallet needs a reset", text, "Continue", &visit.destination);
+    }
     if wallet.recovery_codes.is_some() || (wallet.is_claimed() && !visit.is_at("codes")) {
         return visit.onward();
     }
