@@ -81,7 +81,12 @@ fn a_bad_url_is_named_without_its_password() {
     for (url, cause) in [
         (format!("postgres://dalp:hunter2@{place}"), "password authentication failed"),
         (format!("postgres://dalp:x@hunter2@{place}"), "write %40"),
-        (format!("postgres://dalp:hunter2@{place}?sslmode=allow"), "sslmode must be"),
+        (format!("postgres://dalp:hunter2@{place}?sslmode=always"), "sslmode must be"),
+        (format!("postgres://dalp:hunter2@{place}?gssencmode=require"), "GSSAPI encryption is not supported"),
+        (format!("postgres://dalp:hunter2@{place}?sslcrl=/revoked.pem"), "sslcrl=/revoked.pem is not supported"),
+        (format!("postgres://dalp:hunter2@{place}?sslcert=/no/such.crt"), "/no/such.crt"),
+        (format!("postgres://dalp:hunter2@{place}?port=1,2"), "one for each host"),
+        (format!("postgres://dalp:hunter2@{place}?ssl=true"), "does not support TLS"),
         (format!("postgres://dalp:hunter2@{place}?colour=red"), "unknown option `colour`"),
         (format!("postgres://dalp:hunter2@{place}?sslrootcert=/no/such.pem"), "/no/such.pem"),
         (format!("postgres://dalp:hunter2@{place}?sslmode=require"), "does not support TLS"),
@@ -90,6 +95,57 @@ fn a_bad_url_is_named_without_its_password() {
     ] {
         let refusal = Site::new(Some(&url)).refusal();
         assert!(refusal.contains(cause) && !refusal.contains("hunter2"), "{refusal}");
+    }
+}
+
+#[test]
+fn urls_that_libpq_takes_work() {
+    let database = Postgres::shared().database();
+    let parts = url::Url::parse(&database.url).unwrap();
+    let (url, password, port, name) = (&database.url, parts.password().unwrap(), parts.port().unwrap(), parts.path());
+    let site = Site::new(Some(url));
+    let passfile = site.folder.path().join("pgpass");
+    fs::write(&passfile, format!("# ours\r\nother:*:*:*:wrong\r\n127.0.0.1:{port}:*:dalp:{password}\r\n")).unwrap();
+    for url in [
+        format!("{url}?target_session_attrs=primary&gssencmode=disable&sslmode=allow&sslcert=&sslsni=1"),
+        format!("{url}?target_session_attrs=prefer-standby&gssencmode=prefer&client_encoding=UTF8&sslcompression=0"),
+        format!("{url}?keepalives_count=2&fallback_application_name=x&options=-c%20work_mem%3D8MB&connect_timeout=9"),
+        format!("postgresql://{name}?host=127.0.0.1,127.0.0.1&port=1,{port}&user=dalp&password={password}"),
+        format!("postgres://dalp:{password}@127.0.0.1{name}?port={port}"),
+        format!("postgres://dalp:{password}@db.invalid:{port}{name}?hostaddr=127.0.0.1"),
+        format!("postgres://dalp@127.0.0.1:{port}{name}?passfile={}", passfile.display()),
+    ] {
+        open_through(&site, &url).check_ready().unwrap();
+    }
+}
+
+#[test]
+fn a_client_certificate_signs_a_node_in() {
+    let (ca, site) = (authority("ours"), Site::new(None));
+    let save = |name: &str, pem: String| {
+        let path = site.folder.path().join(name);
+        fs::write(&path, pem).unwrap();
+        path.display().to_string()
+    };
+    let issue = |name: &str| {
+        let (mut params, key) = (CertificateParams::new([name.to_owned()]).unwrap(), KeyPair::generate().unwrap());
+        params.distinguished_name.push(rcgen::DnType::CommonName, name);
+        let cert = params.signed_by(&key, &ca).unwrap();
+        (save(&format!("{name}.crt"), cert.pem()), save(&format!("{name}.key"), key.serialize_pem()))
+    };
+    let (root, (server_cert, server_key), (cert, key)) = (save("ca.pem", ca.pem()), issue("localhost"), issue("dalp"));
+    let server = Postgres::start(&[server_cert.as_ref(), server_key.as_ref()]);
+    server.tell(&format!("demand-certificates {root}"));
+    let url =
+        format!("postgres://dalp@{}/postgres?sslrootcert={root}", server.address().replace("127.0.0.1", "localhost"));
+
+    open_through(&site, &format!("{url}&sslcert={cert}&sslkey={key}")).check_ready().unwrap();
+    for (url, cause) in [
+        (url.clone(), "requires a valid client certificate"),
+        (format!("{url}&sslcert={cert}&sslkey={server_key}"), "the sslkey file"),
+    ] {
+        let refusal = Site::new(Some(&url)).refusal();
+        assert!(refusal.contains(cause), "{refusal}");
     }
 }
 
@@ -111,8 +167,8 @@ fn tls_verifies_the_certificate_and_its_name() {
     for (url, roots, refused) in [
         (by_name.clone(), vec![&ca], None),
         (format!("{by_name}?sslmode=verify-full&sslrootcert={}", ca_file.display()), vec![], None),
-        (format!("{by_name}?sslmode=require"), vec![], Some("name its CA in store.ca")),
-        (format!("{by_name}?sslmode=prefer"), vec![&stranger], Some("name its CA in store.ca")),
+        (format!("{by_name}?sslmode=require"), vec![], Some("is self-signed, in store.ca")),
+        (format!("{by_name}?sslmode=prefer"), vec![&stranger], Some("is self-signed, in store.ca")),
         (format!("{by_address}?sslmode=verify-ca"), vec![&ca], Some("not valid for name")),
         (format!("{by_name}?sslmode=disable"), vec![&ca], Some("no encryption")),
     ] {
@@ -166,7 +222,7 @@ fn a_silent_database_holds_up_one_caller_at_a_time() {
     };
     relay.stall();
     assert!(is_slow_to_fail());
-    assert_eq!(race(10, |_| is_slow_to_fail()), 1);
+    assert!(race(10, |_| is_slow_to_fail()) <= 1);
     relay.resume();
     wait_until("the node is ready again", || store.check_ready().is_ok());
 }

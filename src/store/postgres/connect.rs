@@ -1,33 +1,38 @@
-//! From a URL to a connection, and the threads that drive connections for blocking callers.
+//! Connections to the servers of a URL, and the threads that drive them for blocking callers.
 
 use std::fmt;
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use percent_encoding::percent_decode_str;
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
+use anyhow::{Context, Result, anyhow};
 use tokio::runtime::{Builder, Handle, Runtime};
-use tokio_postgres::config::{Host, SslMode};
+use tokio_postgres::config::Host;
 use tokio_postgres::tls::MakeTlsConnect;
 use tokio_postgres::{Client, Config, Socket};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use crate::config::tls;
-use crate::model::Secret;
+use crate::pki;
 
-/// For each host in the URL, so that a silent one leaves time to try the next.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a request waits for the database, its turn for a connection included.
+pub const PATIENCE: Duration = Duration::from_secs(3);
 
 pub type Connection = tokio_postgres::Connection<Socket, <MakeRustlsConnect as MakeTlsConnect<Socket>>::Stream>;
 
 /// A database and the way to reach it. It prints without its user or password.
 #[derive(Clone)]
 pub struct Target {
+    /// It names no host.
     pub config: Config,
+    pub servers: Vec<Server>,
     pub tls: MakeRustlsConnect,
+}
+
+#[derive(Clone, Debug)]
+pub struct Server {
+    pub host: Host,
+    /// Dialled instead of whatever the host's name resolves to.
+    pub address: Option<IpAddr>,
+    pub port: u16,
 }
 
 /// A runtime apart from the proxy's, so that a busy node still hears of revocations.
@@ -37,82 +42,70 @@ pub struct Driver {
 }
 
 impl Target {
-    /// Whenever TLS is used, the certificate and its name are verified: libpq's modes that
-    /// encrypt to whoever answers are taken as `verify-full`.
-    pub fn parse(url: &Secret, ca: &[CertificateDer<'static>]) -> Result<Self> {
-        let url = url.expose().trim();
-        ensure!(
-            url.starts_with("postgres://") || url.starts_with("postgresql://"),
-            "this is not a PostgreSQL URL; write postgres://user:password@host/database"
-        );
-        // The driver would take the rest of such a password for the host, which errors show.
-        ensure!(url.matches('@').count() < 2, "the URL holds more than one @; write %40 for one in a name or password");
-        let host_at = url.find('@').unwrap_or(0);
-        let (base, query) = url.split_at(url[host_at..].find('?').map_or(url.len(), |at| host_at + at));
-
-        // The driver knows neither `sslrootcert` nor the verifying modes.
-        let (mut mode, mut roots, mut passed_on) = (None, ca.to_vec(), Vec::new());
-        for parameter in query.trim_start_matches('?').split('&').filter(|parameter| !parameter.is_empty()) {
-            match parameter.split_once('=') {
-                Some(("sslmode", name)) => mode = Some(ssl_mode(name)?),
-                Some(("sslrootcert", "system")) => mode = mode.or(Some(SslMode::Require)),
-                Some(("sslrootcert", path)) => roots.extend(read_roots(&percent_decode_str(path).decode_utf8_lossy())?),
-                _ => passed_on.push(parameter),
+    /// The first server that answers.
+    pub async fn connect_to_any(&self) -> Result<Client> {
+        let mut failure = anyhow!("the URL names no host");
+        for server in &self.servers {
+            match self.connect(server).await {
+                Ok(client) => return Ok(client),
+                Err(error) => failure = error,
             }
         }
-        let mut config: Config = Secret::from(format!("{base}?{}", passed_on.join("&"))).expose().parse()?;
-        ensure!(!config.get_hosts().is_empty(), "the URL names no host");
-        let mode = mode.unwrap_or(if !roots.is_empty() {
-            SslMode::Require
-        } else if config.get_hosts().iter().all(is_local) {
-            SslMode::Disable
-        } else {
-            SslMode::Prefer
-        });
-        config.ssl_mode(mode);
-        if config.get_connect_timeout().is_none() {
-            config.connect_timeout(CONNECT_TIMEOUT);
-        }
-        if config.get_application_name().is_none() {
-            config.application_name("dalp-gateway");
-        }
-        if roots.is_empty() && mode != SslMode::Disable {
-            roots = rustls_native_certs::load_native_certs().certs;
-        }
-        Ok(Self { config, tls: verifying(roots)? })
+        Err(failure)
     }
 
     /// A client whose connection runs in the background until the client is dropped.
-    pub async fn connect(&self) -> Result<Client> {
-        let (client, connection) = self.dial().await?;
+    pub async fn connect(&self, server: &Server) -> Result<Client> {
+        let (client, connection) = self.dial(server).await?;
         tokio::spawn(connection);
         Ok(client)
     }
 
-    pub async fn dial(&self) -> Result<(Client, Connection)> {
-        self.config.connect(self.tls.clone()).await.map_err(|error| {
-            let error = anyhow::Error::from(error);
-            if format!("{error:#}").contains("UnknownIssuer") {
-                return error.context("its certificate is not trusted; name its CA in store.ca or with sslrootcert=");
-            }
-            error
-        })
+    /// The driver's own time-out ends once the host accepts, and a host that hangs still does that.
+    pub async fn dial(&self, server: &Server) -> Result<(Client, Connection)> {
+        within(self.patience(), self.config_for(server).connect(self.tls.clone())).await.map_err(explained)
+    }
+
+    pub fn config_for(&self, server: &Server) -> Config {
+        let mut config = self.config.clone();
+        match &server.host {
+            Host::Tcp(name) => config.host(name),
+            Host::Unix(folder) => config.host_path(folder),
+        };
+        if let Some(address) = server.address {
+            config.hostaddr(address);
+        }
+        config.port(server.port);
+        config
+    }
+
+    /// One server for each address of its name.
+    pub async fn resolve(&self, server: &Server) -> Result<Vec<Server>> {
+        let (Host::Tcp(name), None) = (&server.host, server.address) else { return Ok(vec![server.clone()]) };
+        let found = within(self.patience(), tokio::net::lookup_host((name.as_str(), server.port))).await;
+        let at = |found: std::net::SocketAddr| Server { address: Some(found.ip()), ..server.clone() };
+        Ok(found.context("looking up its name")?.map(at).collect())
+    }
+
+    /// For each server.
+    pub fn patience(&self) -> Duration {
+        self.config.get_connect_timeout().copied().unwrap_or(PATIENCE)
     }
 }
 
 impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let ports = self.config.get_ports();
-        f.write_str("PostgreSQL at ")?;
-        for (place, host) in self.config.get_hosts().iter().enumerate() {
-            let (comma, port) =
-                (if place == 0 { "" } else { "," }, ports.get(place).or(ports.first()).unwrap_or(&5432));
-            match host {
-                Host::Tcp(name) => write!(f, "{comma}{name}:{port}")?,
-                Host::Unix(folder) => write!(f, "{comma}{}:{port}", folder.display())?,
-            }
+        let servers: Vec<_> = self.servers.iter().map(Server::to_string).collect();
+        write!(f, "PostgreSQL at {}/{}", servers.join(","), self.config.get_dbname().unwrap_or_default())
+    }
+}
+
+impl fmt::Display for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.host {
+            Host::Tcp(name) => write!(f, "{name}:{}", self.port),
+            Host::Unix(folder) => write!(f, "{}:{}", folder.display(), self.port),
         }
-        write!(f, "/{}", self.config.get_dbname().unwrap_or_default())
     }
 }
 
@@ -154,38 +147,9 @@ pub fn silence(patience: Duration) -> anyhow::Error {
     anyhow!("no answer within {} s", patience.as_secs())
 }
 
-fn ssl_mode(name: &str) -> Result<SslMode> {
-    match name {
-        "disable" => Ok(SslMode::Disable),
-        "prefer" => Ok(SslMode::Prefer),
-        "require" | "verify-ca" | "verify-full" => Ok(SslMode::Require),
-        _ => bail!("sslmode must be disable, prefer, require, verify-ca or verify-full"),
+fn explained(error: anyhow::Error) -> anyhow::Error {
+    match pki::explain(&*error, "store.ca") {
+        Some(explanation) => error.context(explanation),
+        None => error,
     }
-}
-
-fn is_local(host: &Host) -> bool {
-    match host {
-        Host::Tcp(name) => name == "localhost" || name.parse().is_ok_and(|address: IpAddr| address.is_loopback()),
-        Host::Unix(_) => true,
-    }
-}
-
-fn read_roots(path: &str) -> Result<Vec<CertificateDer<'static>>> {
-    let roots: Vec<_> = CertificateDer::pem_file_iter(path)
-        .and_then(Iterator::collect)
-        .with_context(|| format!("reading the sslrootcert file {path}"))?;
-    ensure!(!roots.is_empty(), "the sslrootcert file {path} holds no PEM certificate");
-    Ok(roots)
-}
-
-fn verifying(roots: Vec<CertificateDer<'static>>) -> Result<MakeRustlsConnect> {
-    let mut trusted = rustls::RootCertStore::empty();
-    trusted.add_parsable_certificates(roots);
-    let mut config = rustls::ClientConfig::builder_with_provider(Arc::new(tls::provider()))
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(trusted)
-        .with_no_client_auth();
-    // `sslnegotiation=direct` needs it, and older servers ignore it.
-    config.alpn_protocols = vec![b"postgresql".to_vec()];
-    Ok(MakeRustlsConnect::new(config))
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use tokio_postgres::{Client, SimpleQueryMessage, SimpleQueryRow};
 
-use super::connect::{Driver, Target};
+use super::connect::Driver;
 use crate::model::Secret;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
@@ -48,12 +48,12 @@ pub struct Values(SimpleQueryRow);
 impl Foreign {
     /// `password` serves where the URL has none.
     pub fn open(url: &Secret, password: Option<&Secret>) -> Result<Self> {
-        let (mut target, driver) = (Target::parse(url, &[])?, Driver::start()?);
+        let (mut target, driver) = (super::url::parse(url, &[])?, Driver::start()?);
         if let (None, Some(password)) = (target.config.get_password(), password) {
             target.config.password(password.expose());
         }
         let opening = async {
-            let client = target.connect().await?;
+            let client = target.connect_to_any().await?;
             client.batch_execute(BEGIN).await?;
             anyhow::Ok(client)
         };

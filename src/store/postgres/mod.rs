@@ -2,27 +2,27 @@
 
 mod connect;
 pub mod foreign;
+mod link;
 mod listener;
 mod pool;
+mod primary;
 mod schema;
+mod url;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use tokio_postgres::Row;
 use tokio_postgres::config::TargetSessionAttrs;
+use tokio_postgres::{Client, Row};
 
-use self::connect::{Driver, Target};
-use self::listener::Hearing;
-use self::pool::Pool;
-use super::Changes;
+use self::connect::{Driver, PATIENCE, Target};
+use self::link::{Link, Query};
 use super::engine::{Batch, Engine, Entry};
+use super::{Changes, Tx};
 use crate::config;
 use crate::model::Secret;
 
-/// How long a request waits for the database, its turn for a connection included.
-const PATIENCE: Duration = Duration::from_secs(3);
 /// A restore or an import moves thousands of entries in one call.
 const PATIENCE_PER_ENTRY: Duration = Duration::from_millis(2);
 const SNAPSHOT_PAGE: usize = 2_000;
@@ -37,48 +37,50 @@ const COMMIT: &str = "SELECT dalp_gateway.commit_batch($1, $2, $3, $4, $5, $6, $
 
 pub struct Postgres {
     target: Target,
-    pool: Pool,
-    hearing: Arc<Hearing>,
+    link: Arc<Link>,
     driver: Driver,
 }
 
 impl Postgres {
     /// Returns once the schema is in place and this node hears the others.
     pub fn open(url: &Secret, config: &config::Store, changes: Arc<Changes>) -> Result<Self> {
-        let mut target = Target::parse(url, &config.ca).context("store.url")?;
-        // Of several hosts, the primary. A standby would answer with what was true a while ago.
-        target.config.target_session_attrs(TargetSessionAttrs::ReadWrite);
+        let mut target = url::parse(url, &config.ca).context("store.url")?;
+        // Always the primary, which is found here. A standby would answer with what was true a while ago.
+        target.config.target_session_attrs(TargetSessionAttrs::Any);
         let driver = Driver::start()?;
         let opening = async {
-            schema::migrate(&mut target.connect().await?).await?;
-            listener::start(target.clone(), changes).await
+            let link = listener::start(target.clone(), config.connections, changes).await?;
+            schema::migrate(&mut connect_apart(&target, &link).await?).await?;
+            anyhow::Ok(link)
         };
-        let hearing =
-            driver.within(10 * PATIENCE, opening).with_context(|| format!("opening the store in {target}"))?;
-        let pool = Pool::new(&target, config.connections, Arc::clone(&hearing))?;
-        Ok(Self { target, pool, hearing, driver })
+        let link = driver.within(10 * PATIENCE, opening).with_context(|| format!("opening the store in {target}"))?;
+        Ok(Self { target, link, driver })
     }
 
-    fn query(&self, sql: &str, parameters: pool::Parameters<'_>, entries: usize) -> Result<Vec<Row>> {
+    fn read(&self, sql: &str, parameters: pool::Parameters<'_>, entries: usize) -> Result<Vec<Row>> {
+        self.query(Query::Read, sql, parameters, entries)
+    }
+
+    fn query(&self, kind: Query, sql: &str, parameters: pool::Parameters<'_>, entries: usize) -> Result<Vec<Row>> {
         let patience = PATIENCE + PATIENCE_PER_ENTRY * entries.min(50_000) as u32;
         self.driver
-            .run(self.pool.query(sql, parameters, patience))
+            .run(self.link.query(kind, sql, parameters, patience))
             .with_context(|| format!("asking the store in {}", self.target))
     }
 }
 
 impl Engine for Postgres {
     fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {
-        Ok(self.query(GET, &[&key], 1)?.first().map(|row| row.try_get(0)).transpose()?)
+        Ok(self.read(GET, &[&key], 1)?.first().map(|row| row.try_get(0)).transpose()?)
     }
 
     fn get_many(&self, keys: &[String]) -> Result<Vec<Option<Vec<u8>>>> {
-        self.query(GET_MANY, &[&keys], keys.len())?.iter().map(|row| Ok(row.try_get(0)?)).collect()
+        self.read(GET_MANY, &[&keys], keys.len())?.iter().map(|row| Ok(row.try_get(0)?)).collect()
     }
 
     fn scan(&self, prefix: &str, after: &str, limit: usize) -> Result<Vec<Entry>> {
         let limit = i64::try_from(limit).unwrap_or(i64::MAX);
-        self.query(SCAN, &[&prefix, &after, &limit], 1)?.iter().map(entry).collect()
+        self.read(SCAN, &[&prefix, &after, &limit], 1)?.iter().map(entry).collect()
     }
 
     /// One round trip, so no lock is ever held while the database waits for this node.
@@ -92,6 +94,7 @@ impl Engine for Postgres {
         let (write_keys, write_values): (Vec<_>, Vec<_>) = batch.writes.iter().unzip();
         let notices: Vec<_> = batch.notices.iter().map(listener::payload).collect();
         let rows = self.query(
+            Query::Commit,
             COMMIT,
             &[&read_keys, &read_values, &prefixes, &counts, &write_keys, &write_values, &notices],
             read_keys.len() + write_keys.len(),
@@ -99,9 +102,21 @@ impl Engine for Postgres {
         Ok(rows.first().context("a commit gave no answer")?.try_get(0)?)
     }
 
+    /// A commit that no standby has yet shows once its wait is cancelled or the primary restarts.
+    /// Standbys take commits in order, so a later one vouches for it.
+    fn settle(&self) -> Result<()> {
+        let pool = self.driver.within(PATIENCE, self.link.pool());
+        if pool.with_context(|| format!("asking the store in {}", self.target))?.primary.state.has_synchronous_standby {
+            let mut tx = Tx::new(self);
+            tx.write_decoy();
+            self.commit(&tx.batch)?;
+        }
+        Ok(())
+    }
+
     /// On a connection of its own, so that a slow backup takes none from requests.
     fn snapshot(&self, visit: &mut dyn FnMut(&str, &[u8]) -> Result<()>) -> Result<()> {
-        let client = self.driver.within(PATIENCE, self.target.connect())?;
+        let client = self.driver.within(PATIENCE, connect_apart(&self.target, &self.link))?;
         let begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
             DECLARE snapshot NO SCROLL CURSOR FOR SELECT key, value FROM dalp_gateway.entries ORDER BY key";
         self.driver.within(PATIENCE, client.batch_execute(begin))?;
@@ -120,8 +135,15 @@ impl Engine for Postgres {
     }
 
     fn is_hearing(&self) -> bool {
-        self.hearing.is_proven()
+        self.link.is_proven()
     }
+}
+
+/// A connection to the primary that is not the pool's.
+async fn connect_apart(target: &Target, link: &Link) -> Result<Client> {
+    let pool = link.pool().await?;
+    let client = target.connect(&pool.primary.server).await?;
+    pool.primary.confirm(&client).await.map(|()| client)
 }
 
 fn entry(row: &Row) -> Result<Entry> {

@@ -5,8 +5,9 @@ import { once } from "node:events";
 import { createInterface } from "node:readline";
 import { fileURLToPath } from "node:url";
 
-export async function startPostgres() {
-  const script = spawn(fileURLToPath(new URL("../../postgres.sh", import.meta.url)), {
+/** `options` are those of the script: a certificate and its key, or `--follow` and a primary's URL. */
+export async function startPostgres(options = []) {
+  const script = spawn(fileURLToPath(new URL("../../postgres.sh", import.meta.url)), options, {
     stdio: ["pipe", "pipe", "inherit"],
   });
   const lines = createInterface({ input: script.stdout })[Symbol.asyncIterator]();
@@ -23,6 +24,7 @@ export async function startPostgres() {
   let databases = 0;
   return {
     tell,
+    url: baseUrl,
     async database() {
       const name = `test${databases++}`;
       await tell(`sql postgres CREATE DATABASE ${name}`);

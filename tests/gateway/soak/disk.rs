@@ -64,11 +64,10 @@ async fn fill_and_free(site: &mut Site, set_full: impl Fn(Option<&Site>, bool)) 
         let (mut revoked, mut undecided) = (Vec::new(), keys[0].0.clone());
         let mut changes = 0..5_000;
         let refusal = loop {
-            let change = changes.next().expect("the disk is not full");
+            changes.next().expect("the disk is not full");
             if keys.len() == 1 {
                 // It grants nothing, so it is not refused for the trail's sake.
-                let image = format!("https://x.test/{change}/{}", "x".repeat(1_900));
-                let answer = session.call("update-user", json!({ "image": image })).await;
+                let answer = session.call("organization/set-active", json!({ "organizationSlug": "acme" })).await;
                 if answer.status == 200 {
                     continue;
                 }
