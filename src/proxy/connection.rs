@@ -14,7 +14,7 @@ use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::{Interval, MissedTickBehavior};
 
-use super::http2::ClientStream;
+use super::http2::{ClientStream, Paced};
 use super::peer::Peer;
 use super::session::{LINGER, LINGER_BYTES, ServerSession, Transport};
 use super::socket::Socket;
@@ -163,7 +163,9 @@ impl Proxy {
         // With room to spare, so that a head just over the limit gets the gateway's own answer.
         options.max_header_list_size(u32::try_from(header_size * 2).unwrap_or(u32::MAX));
         options.initial_window_size(512 << 10).initial_connection_window_size(1 << 20);
-        let Ok(Ok(mut connection)) = timeout(header_timeout, options.handshake(stream)).await else {
+        // For the smallest frames that one turn of reading can bring.
+        options.data_frame_budget(1 << 20);
+        let Ok(Ok(mut connection)) = timeout(header_timeout, options.handshake(Paced::new(stream))).await else {
             return;
         };
 
@@ -176,7 +178,14 @@ impl Proxy {
                     match ClientStream::accept(request, respond) {
                         Some(stream) if has_room(&mut streams) => {
                             active_at = Instant::now();
-                            streams.spawn(Arc::clone(self).serve_stream(stream, peer.clone()));
+                            let gatherer = stream.gatherer();
+                            let serving = Arc::clone(self).serve_stream(stream, peer.clone());
+                            if let Some(gatherer) = gatherer {
+                                streams.spawn(gatherer.during(Box::pin(serving)));
+                                tokio::task::yield_now().await;
+                            } else {
+                                streams.spawn(serving);
+                            }
                         }
                         _ => malformed += 1,
                     }

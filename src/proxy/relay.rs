@@ -4,18 +4,18 @@
 use std::future::poll_fn;
 use std::task::{Context, Poll};
 
-use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, SET_COOKIE};
+use http::header::SET_COOKIE;
 use http::{Method, StatusCode, Version};
 use pingora::http::ResponseHeader;
+use pingora::time::timeout;
 use tokio::io::AsyncWriteExt;
 
 use super::body;
 use super::headers::{self, Additions, Forwarding, Framing};
 use super::progress::{Kind, Progress, Stop, Waiting};
-use super::session::ServerSession;
+use super::session::{LINGER, ServerSession};
 use super::upload::{KEPT, Upload};
-use super::upstream::{Answer, Body, Call, Fault, Line, Needs, Piece, UNPROCESSED, Upstream};
+use super::upstream::{Answer, Body, Call, Fault, Held, Line, Needs, Piece, UNPROCESSED, Upstream};
 use super::watchdog::Watchdog;
 use crate::config::Config;
 use crate::identity::Heard;
@@ -23,6 +23,7 @@ use crate::model::{Code, Refusal};
 
 /// How often a request goes on a new connection after an HTTP/2 upstream has refused it.
 const MOST_REFUSALS: usize = 3;
+const LARGEST_HELD: usize = 64 << 10;
 
 pub(super) struct Relay<'a> {
     pub upstream: &'a Upstream,
@@ -221,7 +222,7 @@ impl Relay<'_> {
         answer: &mut Answer,
         upload: &mut Upload,
     ) -> Result<bool, Stop> {
-        let (mut end, upgraded) = (answer.has_ended(), answer.was_upgraded());
+        let (end, upgraded) = (answer.has_ended(), answer.was_upgraded());
         let head = answer.head().ok_or(Stop::Upstream(Fault::Broken, None))?;
         let (status, request) = (head.status, session.req_header());
         if status == StatusCode::SWITCHING_PROTOCOLS && !(self.forwarding.websocket && upgraded) {
@@ -231,10 +232,9 @@ impl Relay<'_> {
             request.method == Method::HEAD || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
         let chunked = request.version == Version::HTTP_11 && !bodiless;
         let mut head = headers::response(head, &self.forwarding, &self.additions, chunked);
-        let mut held = Bytes::new();
-        end |= bodiless;
+        let mut held = Held { body: Vec::new(), end: end || bodiless };
         if self.forwarding.permit.is_watched() {
-            (held, end) = Box::pin(self.settle(answer, &mut head, end)).await?;
+            Box::pin(self.settle(answer, &mut head, &mut held)).await?;
         }
         let kind = Kind::of(&head, self.watchdog.is_read());
         // A write has happened by now, so its caller learns the status, if none of the events.
@@ -246,38 +246,33 @@ impl Relay<'_> {
         upload.forget();
         if upgraded {
             upload.become_tunnel();
-        } else if upload.is_open() && (end || head.headers.contains_key(CONTENT_LENGTH)) && session.would_lose(status) {
-            upload.abandon();
-            Box::pin(session.discard_body()).await;
-        }
-        session.write_head(head, end && held.is_empty()).await?;
-        if !held.is_empty() {
-            session.queue_body(held, end);
-        }
-        Ok(end)
-    }
-
-    /// Lets the permit hear the answer before the client does. Returns what it has read of an
-    /// error's body for that, and whether the answer has ended.
-    async fn settle(
-        &self,
-        answer: &mut Answer,
-        head: &mut ResponseHeader,
-        mut end: bool,
-    ) -> Result<(Bytes, bool), Stop> {
-        let (mut held, is_error) = (Vec::new(), head.status.as_u16() >= 400);
-        while is_error && !end && held.len() <= Heard::LARGEST_BODY {
-            end = true;
-            if let Piece::Body { chunk, end: last } = answer.read().await.map_err(broken)? {
-                held.extend_from_slice(&chunk);
-                end = last;
+        } else if upload.is_open() && session.would_be_cut_off(status) {
+            // An error that does not end by itself may be waiting for the request's body.
+            Box::pin(timeout(LINGER, held.fill(answer, LARGEST_HELD))).await.unwrap_or(Ok(())).map_err(broken)?;
+            if held.end {
+                upload.abandon();
+                Box::pin(session.discard_body()).await;
             }
         }
-        let heard = Heard { status: head.status, headers: &head.headers, body: (is_error && end).then_some(&held[..]) };
+        session.write_head(head, held.end && held.body.is_empty()).await?;
+        if !held.body.is_empty() {
+            session.queue_body(held.body.into(), held.end);
+        }
+        Ok(held.end)
+    }
+
+    /// Lets the permit hear the answer, with an error's body, before the client does.
+    async fn settle(&self, answer: &mut Answer, head: &mut ResponseHeader, held: &mut Held) -> Result<(), Stop> {
+        let is_error = head.status.as_u16() >= 400;
+        if is_error {
+            held.fill(answer, Heard::LARGEST_BODY).await.map_err(broken)?;
+        }
+        let body = (is_error && held.end).then_some(&held.body[..]);
+        let heard = Heard { status: head.status, headers: &head.headers, body };
         for cookie in self.forwarding.permit.settle(Some(&heard)).await {
             head.append_header(SET_COOKIE, cookie).map_err(broken)?;
         }
-        Ok((held.into(), end))
+        Ok(())
     }
 }
 

@@ -112,14 +112,19 @@ impl ServerSession {
         }
     }
 
-    /// curl stops sending when it sees an error, and so breaks the length that it declared. h2 then
-    /// resets the stream, and the answer is lost. So an error waits a moment for the body's end.
-    pub fn would_lose(&mut self, status: StatusCode) -> bool {
+    /// curl stops sending when it sees an error's head, and often loses what comes after. So an error
+    /// waits a moment for the end of the request's body.
+    pub fn would_be_cut_off(&mut self, status: StatusCode) -> bool {
         status.as_u16() >= 300
             && matches!(self.transport, Transport::Http2(_))
             && !self.is_body_done()
-            && self.req_header().headers.contains_key(CONTENT_LENGTH)
             && !self.awaits_invitation()
+    }
+
+    /// The same for an error that is sent in one piece. It is lost only if the client falls short of
+    /// a length that it declared, for which h2 resets the stream.
+    pub fn would_lose(&mut self, status: StatusCode) -> bool {
+        self.would_be_cut_off(status) && self.req_header().headers.contains_key(CONTENT_LENGTH)
     }
 
     /// Reads on for a moment, since to close on unread input makes clients drop the answer.

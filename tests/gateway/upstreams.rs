@@ -1,6 +1,6 @@
 //! Reaching the backend: balancing, health, TLS, HTTP/2 and what is added or stripped on the way.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use dalp_gateway::cli::init::write_certificate;
@@ -132,20 +132,39 @@ async fn a_prefix_is_stripped_and_fixed_headers_replace_the_clients() {
     assert_eq!(seen.headers.get_all("authorization").iter().collect::<Vec<_>>(), ["Bearer service"]);
 }
 
-/// The gateway runs in a mount namespace whose only source of names is a hosts file of the test's.
+/// The gateway runs in a mount namespace whose only source of names is the hosts file that this returns.
+async fn with_own_names() -> (Site, PathBuf) {
+    let mut site = Site::prepare("").await;
+    let settings =
+        r#"upstreams.app = { url = "http://backend.test:$PORT", health_interval = "1s", connect_timeout = "2s" }"#;
+    site.configure(&settings.replace("$PORT", &site.app.port.to_string()));
+    let hosts = site.path("etc/hosts");
+    std::fs::create_dir(site.path("etc")).unwrap();
+    std::fs::write(&hosts, "").unwrap();
+    std::fs::write(site.path("etc/nsswitch.conf"), "hosts: files\n").unwrap();
+    let mut command = std::process::Command::new("unshare");
+    let script = "mount --bind etc /etc && exec \"$0\" run";
+    command.args(["--map-root-user", "--mount", "sh", "-c", script, env!("CARGO_BIN_EXE_dalp-gateway")]);
+    site.launch(command).await;
+    (site, hosts)
+}
+
+#[tokio::test]
+async fn a_resolver_that_does_not_answer_leaves_the_last_addresses() {
+    let (site, hosts) = with_own_names().await;
+    std::fs::write(&hosts, "127.0.0.1 backend.test\n").unwrap();
+    await_healthy(&site, 1.0).await;
+    // Opening a pipe that nobody writes to never ends.
+    assert!(std::process::Command::new("mkfifo").arg(site.path("pipe")).status().unwrap().success());
+    std::fs::rename(site.path("pipe"), hosts).unwrap();
+    let failures = r#"upstream_errors_total{kind="resolve",upstream="app"}"#;
+    eventually("two look-ups to time out", async || (site.metric(failures).await >= 2.0).then_some(())).await;
+    site.client().get("/assets/a").await.ok();
+}
+
 #[tokio::test]
 async fn a_name_that_stops_resolving_or_moves_needs_no_restart() {
-    let mut site = Site::prepare("").await;
-    let port = site.app.port;
-    site.configure(&format!(r#"upstreams.app = {{ url = "http://backend.test:{port}", health_interval = "1s" }}"#));
-    let hosts = site.path("hosts");
-    std::fs::write(&hosts, "").unwrap();
-    std::fs::write(site.path("nsswitch.conf"), "hosts: files\n").unwrap();
-    let mut command = crate::namespace::with_own_mounts();
-    let script = "mount --bind hosts /etc/hosts && mount --bind nsswitch.conf /etc/nsswitch.conf && exec \"$0\" run";
-    command.args(["sh", "-c", script, env!("CARGO_BIN_EXE_dalp-gateway")]);
-    site.launch(command).await;
-
+    let (site, hosts) = with_own_names().await;
     // Nothing listens on the third address.
     for (entry, status) in
         [("", 502), ("127.0.0.1", 200), ("", 502), ("127.0.0.1", 200), ("127.0.0.2", 502), ("127.0.0.1", 200)]

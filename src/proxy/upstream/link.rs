@@ -38,6 +38,8 @@ impl Link {
         builder.enable_push(false).initial_max_send_streams(STREAMS).max_frame_size(64 << 10);
         // Room for every stream, so that one slow download stalls no other answer.
         builder.initial_window_size(WINDOW).initial_connection_window_size(STREAMS as u32 * WINDOW);
+        // The windows bound the small frames that wait for a slow client. Closing would fail all the others.
+        builder.data_frame_budget(usize::MAX / 2);
         let (sender, connection) = builder.handshake(stream).await?;
         // It ends by itself once the link and its streams are dropped.
         tokio::spawn(connection);

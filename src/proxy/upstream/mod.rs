@@ -3,6 +3,7 @@
 mod call;
 mod connector;
 mod halves;
+mod held;
 mod link;
 mod lookup;
 mod target;
@@ -17,6 +18,7 @@ use futures_util::future::join_all;
 use prometheus::{IntCounter, IntGauge};
 
 pub(super) use call::{Answer, Body, Call, Line, Piece, UNPROCESSED};
+pub(super) use held::Held;
 pub(super) use target::Needs;
 
 use self::lookup::lookup;

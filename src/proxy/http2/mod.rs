@@ -1,5 +1,8 @@
 //! HTTP/2 streams, on h2 itself: Pingora's sessions have no interim answers.
 
+mod inflow;
+mod paced;
+
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
@@ -11,11 +14,16 @@ use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::protocols::http::authority::validate_request_authority;
 use pingora::protocols::http::date::get_cached_date;
 
+pub(super) use inflow::{Gatherer, poll_data};
+pub(super) use paced::Paced;
+
+use self::inflow::Inflow;
+
 /// A client's request, and the way back to it.
 pub(super) struct ClientStream {
     pub head: RequestHeader,
     pub bytes_sent: usize,
-    body: RecvStream,
+    body: Inflow,
     body_done: bool,
     respond: SendResponse<Bytes>,
     answer: Option<Outflow>,
@@ -55,16 +63,21 @@ impl ClientStream {
             return None;
         }
         let body_done = length.is_some_and(|length| length == "0");
+        let body = Inflow::new(body, length.is_some());
         Some(Self { head, bytes_sent: 0, body, body_done, respond, answer: None })
     }
 
+    pub fn gatherer(&self) -> Option<Gatherer> {
+        if let Inflow::Gathered(gatherer) = &self.body { Some(gatherer.clone()) } else { None }
+    }
+
     pub fn is_body_done(&self) -> bool {
-        self.body_done || self.body.is_end_stream()
+        self.body_done || self.body.has_ended()
     }
 
     /// A request's trailers are dropped: they would pass the rules for headers by.
     pub fn poll_body(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Gone>> {
-        let chunk = ready!(poll_data(&mut self.body, context))?;
+        let chunk = ready!(self.body.poll_next(context))?;
         self.body_done |= chunk.is_none();
         Poll::Ready(Ok(chunk))
     }
@@ -149,15 +162,6 @@ impl Outflow {
         }
         Poll::Ready(Ok(()))
     }
-}
-
-/// The next chunk, whose room in the window is given back at once.
-pub(super) fn poll_data(body: &mut RecvStream, context: &mut Context<'_>) -> Poll<Result<Option<Bytes>, h2::Error>> {
-    let chunk = ready!(body.poll_data(context)).transpose()?;
-    if let Some(chunk) = &chunk {
-        drop(body.flow_control().release_capacity(chunk.len()));
-    }
-    Poll::Ready(Ok(chunk))
 }
 
 impl From<h2::Error> for Gone {
