@@ -104,15 +104,22 @@ impl Exchange<'_> {
         let body = body::read(session, web::api::LARGEST_BODY, self.site.config.limits.body_timeout).await?;
         let (gateway, config) = (Arc::clone(&self.proxy.gateway), Arc::clone(&self.site.config));
         let (head, id, client) = (session.req_header().as_owned_parts(), self.id.clone(), self.client);
+        let is_logged = self.proxy.access_log.is_some();
         let answering = tokio::task::spawn_blocking(move || {
             let request = web_request(&head, &path, &id, &config, client, gateway.services.clock.now());
-            match own {
+            let sender = || gateway.identities.stored.sender(&config, request.headers, request.now);
+            // Asked first, since the call may end its own session.
+            let logged = is_logged.then(sender).flatten();
+            let answer = match own {
                 Own::Api => Ok(web::api::handle(&gateway, &request, &body)),
                 Own::Gateway => web::own::handle(&gateway, &request).map(|reply| (reply, None)),
                 Own::Pages => web::pages::handle(&gateway, &request).map(|reply| (reply, None)),
-            }
+            };
+            (logged.or_else(|| answer.is_err().then(sender).flatten()), answer)
         });
-        let (reply, refused) = answering.await.map_err(anyhow::Error::from)??;
+        let (sender, answer) = answering.await.map_err(anyhow::Error::from)?;
+        self.findings.caller = sender;
+        let (reply, refused) = answer?;
         self.refused = refused;
         if matches!(refused, Some(Code::TooManyRequests | Code::AccountLocked)) {
             tokio::time::sleep(THROTTLED_DELAY).await;
