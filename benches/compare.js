@@ -3,13 +3,14 @@
 //   [ROUNDS=15] node benches/compare.js [NAME...]
 
 import { execFileSync } from "node:child_process";
+import { backend } from "./compare/backend.js";
 import { LOAD_CORE } from "./compare/contenders.js";
 import { handshakes, http2, latency, throughput } from "./compare/peers.js";
 import { flood, idle, scale, stores, tenfold } from "./compare/scale.js";
 import { signing } from "./compare/signing.js";
 
 /** @type {Record<string, () => Promise<void>>} */
-const all = { throughput, latency, http2, handshakes, idle, scale, flood, stores, signing, tenfold };
+const all = { throughput, latency, http2, handshakes, backend, idle, scale, flood, stores, signing, tenfold };
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(all);
 const unknown = names.find((name) => !Object.hasOwn(all, name));
 if (unknown) {

@@ -31,7 +31,20 @@ process.on("exit", () => {
 execFileSync(binary, ["init"], { cwd: root });
 
 const upstream = await freePort();
-await nginx(`default_type application/json; return 200 '"${"x".repeat(1022)}"';`, upstream, LOAD_CORE);
+/** The upstream also plays Better Auth, which knows one person. */
+const ANSWERS = {
+  "= /api/auth/get-session": {
+    user: { id: "u".repeat(32), email: "user0@bench.test", name: "User 0", twoFactorEnabled: true },
+    session: { id: "s".repeat(32), activeOrganizationId: "o".repeat(32) },
+  },
+  "= /api/auth/api-key/get": { id: "s".repeat(32), metadata: { organizationId: "o".repeat(32) } },
+  "/api/auth/organization/": { userId: "u".repeat(32), organizationId: "o".repeat(32), role: "owner" },
+  "/": "x".repeat(1022),
+};
+const locations = Object.entries(ANSWERS).map(
+  ([at, json]) => `location ${at} { return 200 '${JSON.stringify(json)}'; }`,
+);
+await nginx(`default_type application/json; ${locations.join(" ")}`, upstream, LOAD_CORE);
 
 export const startNginx = () => nginx("location / { proxy_pass http://app; }");
 
@@ -67,6 +80,21 @@ export async function startGateway({ users = 1, each = 1, settings = "" } = {}) 
     ...(await serve([binary, "run"], folder, port)),
     cookies: lines.map((line) => `Cookie: __Host-dalp.session_token=${line.split(" ")[0]}`),
     keys: lines.map((line) => `X-Api-Key: ${line.split(" ")[1]}`),
+  };
+}
+
+/** A gateway whose upstream keeps the accounts, with a count of the look-ups that it has made there. */
+export async function startInFrontOfBackend() {
+  const [port, METRICS] = [await freePort(), await freePort()];
+  const SETTINGS = 'identity = { source = "backend", upstream = "app", cache_for = "10m" }';
+  return {
+    ...(await serve([binary, "run"], prepare("gateway.toml", { PORT: port, METRICS, SETTINGS }), port)),
+    cookies: [`Cookie: __Secure-better-auth.session_token=${"t".repeat(32)}.${"s".repeat(43)}%3D`],
+    keys: [PEER_KEY],
+    async lookups() {
+      const metrics = await (await fetch(`http://127.0.0.1:${METRICS}/metrics`)).text();
+      return metrics.match(/^dalp_gateway_backend_lookups_total.*/gm)?.join();
+    },
   };
 }
 

@@ -101,6 +101,19 @@ export async function race(runners, { rounds = ROUNDS, warmUp = 1 } = {}) {
 }
 
 /**
+ * Loads all runners at the same moment, so that they share every noisy one. Only CPU time can be compared.
+ * @param {Record<string, Runner>} runners
+ * @returns {Promise<Record<string, Turn[]>>}
+ */
+export async function raceTogether(runners) {
+  const rounds = [];
+  for (let round = 0; round <= ROUNDS; round++)
+    rounds.push(await Promise.all(Object.values(runners).map((run) => run())));
+  const warm = rounds.slice(1);
+  return Object.fromEntries(Object.keys(runners).map((name, at) => [name, warm.map((turns) => turns[at])]));
+}
+
+/**
  * The median of a figure, or of its per-round ratios to `base`.
  * @param {keyof Turn} figure
  * @param {Turn[]} turns
