@@ -108,7 +108,8 @@ impl Context<'_> {
     /// a restart or a second node would tell it from a real one. Anyone can make names up, so each
     /// takes over one of 65,536 slots, chosen by a keyed hash that nobody can aim.
     pub(super) fn guess_unknown<T>(&self, email: &Email, check: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
-        let name = self.keys().lookup(Use::UnknownName, email.as_str());
+        let email = email.folded();
+        let name = self.keys().lookup(Use::UnknownName, &email);
         let [high, low, ..] = sha256(name.0.as_bytes());
         let slot = u16::from_be_bytes([high, low]);
         self.from_address(|| {

@@ -91,7 +91,7 @@ pub fn draft(
         link_digest: context.keys().lookup(Use::Invitation, link.expose()),
         id,
         organization_id: organization.clone(),
-        email: email.clone(),
+        email: email.usual(),
         role: role.to_owned(),
         status: InvitationStatus::Pending,
         inviter_id: None,

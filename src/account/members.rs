@@ -97,8 +97,8 @@ fn managed(
     check_manages(&manager)?;
     let member = match Email::parse(id_or_email) {
         Ok(email) => {
-            let user = tx.find(USER_BY_EMAIL, email)?;
-            user.map(|user| tx.member(&manager.organization_id, &user.id)).transpose()?.flatten()
+            let users = tx.find_each(USER_BY_EMAIL, email)?;
+            users.iter().find_map(|user| tx.member(&manager.organization_id, &user.id).transpose()).transpose()?
         }
         Err(_) => {
             let members = tx.list(MEMBERS_OF_ORGANIZATION, &manager.organization_id)?;

@@ -17,6 +17,8 @@ use crate::store::Tx;
 use crate::store::records::{PASSKEY_BY_CREDENTIAL, PASSKEYS_OF_USER, TICKETS_OF_USER};
 
 pub const CEREMONY_LIFETIME: Duration = Duration::from_secs(300);
+/// Each tab may have a prompt open, so the cookie holds this many, the newest first, joined by dots.
+pub const MOST_CEREMONIES: usize = 3;
 pub const REMOVAL_NOTICE: &str = "An administrator removed a passkey";
 
 /// The options for the browser, and the state for the cookie.
@@ -26,7 +28,7 @@ pub fn start_registration(context: &Context<'_>, actor: &Actor) -> Outcome<Chall
     let held = list(context, actor)?;
     check_room(context, held.len())?;
     let (options, state) = relying_party(context)?.start_registration(&actor.user, &held)?;
-    Ok((options, seal(context, &Ceremony::Registration { session: actor.session.id.clone(), state })?))
+    seal(context, options, &Ceremony::Registration { session: actor.session.id.clone(), state })
 }
 
 pub fn register(
@@ -37,7 +39,7 @@ pub fn register(
     name: Option<&str>,
 ) -> Outcome<Passkey> {
     let name = fields::optional_name("name", name)?;
-    let (nonce, state) = match open(context, cookie)? {
+    let (nonce, state) = match open(context, cookie, &response.response.client_data_json)? {
         (nonce, Ceremony::Registration { session, state }) if session == actor.session.id => (nonce, state),
         _ => return Err(Code::ChallengeNotFound.into()),
     };
@@ -61,7 +63,7 @@ pub fn register(
 
 pub fn start_authentication(context: &Context<'_>) -> Outcome<Challenge> {
     let (options, state) = relying_party(context)?.start_authentication()?;
-    Ok((options, seal(context, &Ceremony::Authentication { state })?))
+    seal(context, options, &Ceremony::Authentication { state })
 }
 
 /// The authenticator has verified its user, so no TOTP code follows.
@@ -166,7 +168,8 @@ fn authenticate(
     cookie: Option<&str>,
     response: &Assertion,
 ) -> Outcome<(User, PasskeyId)> {
-    let (nonce, Ceremony::Authentication { state }) = open(context, cookie)? else {
+    let (nonce, Ceremony::Authentication { state }) = open(context, cookie, &response.response.client_data_json)?
+    else {
         return Err(Code::ChallengeNotFound.into());
     };
     let mut passkey = tx.find(PASSKEY_BY_CREDENTIAL, passkey::credential_id(response))?.ok_or(Code::PasskeyNotFound)?;
@@ -203,15 +206,23 @@ fn relying_party(context: &Context<'_>) -> Result<RelyingParty, Refusal> {
     RelyingParty::new(&context.config.server.origins, &context.config.pages.product_name)
 }
 
-fn seal(context: &Context<'_>, ceremony: &Ceremony) -> anyhow::Result<Sealed> {
-    context.keys().seal(Use::PasskeyChallenge, "", &serde_json::to_vec(&(random::secret(), context.now, ceremony))?)
+fn seal(context: &Context<'_>, options: Value, ceremony: &Ceremony) -> Outcome<Challenge> {
+    let state = (random::secret(), context.now, &options["challenge"], ceremony);
+    let sealed =
+        context.keys().seal(Use::PasskeyChallenge, "", &serde_json::to_vec(&state).map_err(anyhow::Error::from)?)?;
+    Ok((options, sealed))
 }
 
-fn open(context: &Context<'_>, cookie: Option<&str>) -> Result<(Secret, Ceremony), Refusal> {
-    let open = || {
-        let json = context.keys().open(Use::PasskeyChallenge, "", &Sealed(cookie?.to_owned())).ok()?;
-        let (nonce, started_at, ceremony): (Secret, Time, Ceremony) = serde_json::from_slice(&json).ok()?;
-        context.now.within(CEREMONY_LIFETIME, started_at).then_some((nonce, ceremony))
+/// Of the cookie's ceremonies the one that `client_data` answers, or else the newest, which then fails.
+fn open(context: &Context<'_>, cookie: Option<&str>, client_data: &[u8]) -> Result<(Secret, Ceremony), Refusal> {
+    let open = |sealed: &str| {
+        let json = context.keys().open(Use::PasskeyChallenge, "", &Sealed(sealed.to_owned())).ok()?;
+        let (nonce, started_at, challenge, ceremony): (Secret, Time, _, Ceremony) =
+            serde_json::from_slice(&json).ok()?;
+        context.now.within(CEREMONY_LIFETIME, started_at).then_some((challenge, (nonce, ceremony)))
     };
-    open().ok_or(Code::ChallengeNotFound.into())
+    let answered = passkey::challenge_of(client_data);
+    let ceremonies = cookie.unwrap_or_default().split('.').take(MOST_CEREMONIES).filter_map(open);
+    let chosen = ceremonies.min_by_key(|(challenge, _): &(Option<String>, _)| *challenge != answered);
+    chosen.map(|(_, ceremony)| ceremony).ok_or(Code::ChallengeNotFound.into())
 }

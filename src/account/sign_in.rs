@@ -51,7 +51,24 @@ pub fn with_password(
     remember: bool,
     trusted_device: Option<&str>,
 ) -> Outcome<SignIn> {
-    let known: Option<User> = context.store().view().find(USER_BY_EMAIL, email)?;
+    let mut holders = context.store().view().find_each(USER_BY_EMAIL, email)?.into_iter();
+    let attempt = |known| as_holder(context, email, known, password, remember, trusted_device);
+    let is_another = |code| matches!(code, Code::InvalidEmailOrPassword | Code::AccountLocked);
+    match (attempt(holders.next()), holders.next()) {
+        // An older store may have an account for each spelling. The password tells which is meant.
+        (Err(failure), Some(twin)) if is_another(failure.code()) => attempt(Some(twin)),
+        (result, _) => result,
+    }
+}
+
+fn as_holder(
+    context: &Context<'_>,
+    email: &Email,
+    known: Option<User>,
+    password: &Secret,
+    remember: bool,
+    trusted_device: Option<&str>,
+) -> Outcome<SignIn> {
     let device = known.as_ref().and_then(|user| context.known_device(user));
     let place = context.accounts.hashing.queue(email, device.is_some())?;
     let check = || match passwords::verify(context, &place, known.as_ref(), password)? {

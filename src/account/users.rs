@@ -14,7 +14,7 @@ use crate::store::records::{
 
 /// A checked user, not yet stored.
 pub fn draft(context: &Context<'_>, name: &str, email: &str) -> Result<User, Refusal> {
-    Ok(User::new(random::id(), fields::name("name", name)?, Email::parse(email)?, context.now))
+    Ok(User::new(random::id(), fields::name("name", name)?, Email::parse(email)?.usual(), context.now))
 }
 
 pub fn insert(tx: &mut Tx<'_>, user: &User) -> Outcome<()> {

@@ -69,7 +69,7 @@ pub(super) fn run(operator: &mut Operator<'_>, command: AuditCommand) -> Outcome
             let mut tx = services.store.view();
             let user = user.map(|name| {
                 let known = operator.user(&mut tx, &name).map(|user| [user.id.to_string(), user.email.to_string()]);
-                let folded = Email::parse(&name).map(|email| email.to_string());
+                let folded = Email::parse(&name).map(|email| Email::spellings(email.as_str())).unwrap_or_default();
                 known.into_iter().flatten().chain(folded).chain([name.trim().to_owned()]).collect()
             });
             let organization = org.map(|name| {

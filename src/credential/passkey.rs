@@ -108,7 +108,7 @@ impl RelyingParty {
         let eligible = response.response.authenticator_data.get(32).is_some_and(|flags| flags & BACKUP_ELIGIBLE != 0);
         let result = self
             .0
-            .finish_discoverable_authentication_v2(&response, state, for_library(passkey, key, eligible)?)
+            .finish_discoverable_authentication_v2(&response, state, credential(passkey, key, eligible)?)
             .map_err(|_| Code::AuthenticationFailed)?;
         passkey.counter = result.counter();
         passkey.backup_eligible = result.backup_eligible();
@@ -122,8 +122,13 @@ pub fn credential_id(response: &Assertion) -> String {
     BASE64_URL_SAFE_NO_PAD.encode(response.get_credential_id())
 }
 
+/// The challenge that a response says it answers. Verifying the response checks that.
+pub fn challenge_of(client_data: &[u8]) -> Option<String> {
+    serde_json::from_slice::<Value>(client_data).ok()?["challenge"].as_str().map(str::to_owned)
+}
+
 /// Fails for a stored passkey whose key is of no type that can be verified with.
-pub fn credential(passkey: &Passkey) -> anyhow::Result<()> {
+pub fn check_key(passkey: &Passkey) -> anyhow::Result<()> {
     key(passkey).map(drop)
 }
 
@@ -142,7 +147,7 @@ fn key(passkey: &Passkey) -> anyhow::Result<Key> {
 }
 
 /// The library's view of a stored passkey.
-fn for_library(passkey: &Passkey, key: COSEKey, backup_eligible: bool) -> anyhow::Result<Credential> {
+fn credential(passkey: &Passkey, key: COSEKey, backup_eligible: bool) -> anyhow::Result<Credential> {
     Ok(Credential {
         cred_id: BASE64_URL_SAFE_NO_PAD.decode(&passkey.credential_id).context("the credential id is not base64url")?,
         cred: key,

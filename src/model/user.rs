@@ -1,11 +1,11 @@
 //! A person's account and the factors that sign in to it.
 
-use std::fmt;
+mod email;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use unicode_normalization::UnicodeNormalization;
 
+pub use self::email::Email;
 use super::{Code, Digest, OrgId, PasskeyId, Refusal, Sealed, SessionId, Time, UserId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -30,11 +30,6 @@ pub struct User {
     pub created_at: Time,
     pub updated_at: Time,
 }
-
-/// A trimmed, lower-cased address: the one spelling under which an account is found and throttled.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
-#[serde(transparent)]
-pub struct Email(String);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
@@ -151,44 +146,6 @@ impl Ban {
     /// The one account-status check, shared by passwords, passkeys, sessions and keys.
     pub fn holds(&self, now: Time) -> bool {
         self.expires_at.is_none_or(|end| now < end)
-    }
-}
-
-impl Email {
-    pub fn parse(typed: &str) -> Result<Self, Refusal> {
-        let address: String = typed.trim().to_lowercase().nfc().collect();
-        // Beyond ASCII only letters and digits, so that no invisible character makes a twin.
-        // The Hangul fillers are the only letters that are invisible.
-        let letter = |c: char| c.is_alphanumeric() && !matches!(c, '\u{115f}' | '\u{1160}' | '\u{3164}' | '\u{ffa0}');
-        let plausible = address.len() <= 254
-            && address.split_once('@').is_some_and(|(local, domain)| {
-                let dotted = |part: &str| part.split('.').all(|label| !label.is_empty());
-                dotted(local)
-                    && dotted(domain)
-                    && local.chars().all(|c| letter(c) || ".!#$%&'*+/=?^_`{|}~-".contains(c))
-                    && domain.chars().all(|c| letter(c) || ".-".contains(c))
-            });
-        if plausible {
-            Ok(Self(address))
-        } else {
-            Err(Refusal::invalid("email", "must be an address such as name@example.com"))
-        }
-    }
-
-    pub fn as_str(&self) -> &str {
-        &self.0
-    }
-}
-
-impl AsRef<str> for Email {
-    fn as_ref(&self) -> &str {
-        &self.0
-    }
-}
-
-impl fmt::Display for Email {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
     }
 }
 

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
+use percent_encoding::percent_decode_str;
 
 use super::engine::{Batch, Engine};
-use super::records::{self, Many, Record, Unique, pair};
-use crate::model::{Member, OrgId, UserId, Wallet};
+use super::records::{self, INVITATIONS_TO_EMAIL, Many, Record, USER_BY_EMAIL, Unique, pair};
+use crate::model::{Email, Member, OrgId, UserId, Wallet};
 
 /// No record has a longer key, and an engine need not take one.
 const LONGEST_KEY: usize = 2000;
@@ -36,14 +37,22 @@ impl<'a> Tx<'a> {
     }
 
     pub fn find<R: Record>(&mut self, index: Unique<R>, value: impl AsRef<str>) -> Result<Option<R>> {
-        let entry = index.key(value);
-        let Some(key) = self.read(&entry)? else { return Ok(None) };
-        // A commit between the two reads may have moved the record off this value.
-        Ok(self.record::<R>(std::str::from_utf8(&key)?)?.filter(|record| record.indexes().contains(&entry)))
+        Ok(self.find_each(index, value)?.into_iter().next())
+    }
+
+    /// A store may hold a record under each spelling of an address. The one spelled like `value` is first.
+    pub fn find_each<R: Record>(&mut self, index: Unique<R>, value: impl AsRef<str>) -> Result<Vec<R>> {
+        let mut found = Vec::new();
+        for entry in spellings(index.key(value)) {
+            let Some(key) = self.read(&entry)? else { continue };
+            // A commit between the two reads may have moved the record off this value.
+            found.extend(self.record::<R>(std::str::from_utf8(&key)?)?.filter(|it| it.indexes().contains(&entry)));
+        }
+        Ok(found)
     }
 
     pub fn list<R: Record>(&mut self, index: Many<R>, value: impl AsRef<str>) -> Result<Vec<R>> {
-        let keys = self.scan(&index.prefix(value))?;
+        let keys = self.entries(index, value)?;
         let keys: Vec<_> = keys.values().map(|key| String::from_utf8_lossy(key).into_owned()).collect();
         self.read_ahead(keys.iter().cloned())?;
         keys.iter().filter_map(|key| self.record(key).transpose()).collect()
@@ -51,7 +60,7 @@ impl<'a> Tx<'a> {
 
     /// How many [`Self::list`] would return, without reading them.
     pub fn count<R: Record>(&mut self, index: Many<R>, value: impl AsRef<str>) -> Result<usize> {
-        Ok(self.scan(&index.prefix(value))?.len())
+        Ok(self.entries(index, value)?.len())
     }
 
     /// Reads these records in one go, so that getting each then costs no round trip.
@@ -74,7 +83,8 @@ impl<'a> Tx<'a> {
     pub fn clashes<R: Record>(&mut self, record: &R) -> Result<bool> {
         let key = records::key::<R>(&record.id());
         for entry in record.indexes().iter().filter(|entry| is_unique(entry, &key)) {
-            if self.read(entry)?.is_some_and(|holder| holder != key.as_bytes()) {
+            let mut holders = spellings(entry.clone()).into_iter().filter_map(|it| self.read(&it).transpose());
+            if holders.next().transpose()?.is_some_and(|holder| holder != key.as_bytes()) {
                 return Ok(true);
             }
         }
@@ -177,6 +187,14 @@ impl<'a> Tx<'a> {
         Ok(())
     }
 
+    fn entries<R: Record>(&mut self, index: Many<R>, value: impl AsRef<str>) -> Result<BTreeMap<String, Vec<u8>>> {
+        let mut entries = BTreeMap::new();
+        for prefix in spellings(index.prefix(value)) {
+            entries.append(&mut self.scan(&prefix)?);
+        }
+        Ok(entries)
+    }
+
     fn scan(&mut self, prefix: &str) -> Result<BTreeMap<String, Vec<u8>>> {
         if !self.batch.scans.contains_key(prefix) {
             self.batch.scans.insert(prefix.to_owned(), self.engine.scan(prefix, "", usize::MAX)?);
@@ -196,4 +214,16 @@ impl<'a> Tx<'a> {
 /// The entries of other indexes end in their record's key.
 fn is_unique(entry: &str, key: &str) -> bool {
     !entry.strip_suffix(key).is_some_and(|rest| rest.ends_with('/'))
+}
+
+/// An index key or prefix and, if it holds an address, the same for that address's other spellings.
+fn spellings(key: String) -> Vec<String> {
+    let (respell, address): (fn(String) -> String, _) = match key.split_once('/') {
+        Some(("user.email", address)) => (|address| USER_BY_EMAIL.key(address), address),
+        Some(("invitation.email", rest)) => {
+            (|address| INVITATIONS_TO_EMAIL.prefix(address), rest.trim_end_matches('/'))
+        }
+        _ => return vec![key],
+    };
+    Email::spellings(&percent_decode_str(address).decode_utf8_lossy()).into_iter().map(respell).collect()
 }

@@ -9,11 +9,11 @@ use std::path::{Path, PathBuf};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use dalp_gateway::config::Config;
 use dalp_gateway::model::{
-    Allowance, ApiKey, Claim, Deployment, Guesses, Invitation, KeyUse, Member, Organization, Passkey, Session,
+    Allowance, ApiKey, Claim, Deployment, Email, Guesses, Invitation, KeyUse, Member, Organization, Passkey, Session,
     SigningKeys, Ticket, Time, TrustedDevice, User, Wallet,
 };
 use dalp_gateway::store::records::Record;
-use dalp_gateway::store::{Store, backup};
+use dalp_gateway::store::{Store, Tx, backup};
 use serde_json::{Value, json};
 
 use crate::support::{MINT, PASSWORD, PIN, Site, TOKENS, totp};
@@ -120,4 +120,27 @@ fn holds(now: &Value, before: &Value) -> bool {
         }
         _ => now == before,
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn accounts_stored_under_both_spellings_of_one_address_each_still_sign_in() {
+    let site = Site::start("").await;
+    let (unicode, ascii, other_password) = ("anna@bücher.test", "anna@xn--bcher-kva.test", "plum trellis 47 ferry");
+    let (first, second) = (site.user(unicode, &[]).await, site.user("second@x.test", &[]).await);
+    let reset = site.command(&["user", "reset-link", &second.id]);
+    let token = reset["link"].as_str().unwrap().split('?').next().unwrap().rsplit('/').next();
+    site.client().call("reset-password", json!({ "token": token, "newPassword": other_password })).await.ok();
+    let respell = |tx: &mut Tx<'_>| {
+        let user: User = tx.get(&second.id)?.unwrap();
+        tx.put(&User { email: Email::parse(ascii).unwrap(), ..user })
+    };
+    site.server().gateway().services.store.change(respell).unwrap();
+
+    for email in [unicode, ascii] {
+        for (password, id) in [(PASSWORD, &first.id), (other_password, &second.id)] {
+            let answer = site.client().call("sign-in/email", json!({ "email": email, "password": password })).await;
+            assert_eq!(answer.ok()["user"]["id"], **id);
+        }
+    }
+    assert_eq!(site.command(&["user", "ban", ascii])["id"], *second.id);
 }

@@ -93,7 +93,7 @@ fn import_invitations(writer: &mut Writer<'_>, roles: &Roles) -> Result<()> {
             link_digest: keys.lookup(Use::Invitation, link.expose()),
             id,
             organization_id: row.id("organizationId")?,
-            email: Email::parse(row.text("email")?)?,
+            email: Email::parse(row.text("email")?)?.usual(),
             role: role(row, roles, aside)?,
             status: match row.text("status")? {
                 "pending" => InvitationStatus::Pending,

@@ -144,7 +144,7 @@ pub fn import_passkeys(writer: &mut Writer<'_>) -> Result<()> {
         if !(1..=LONGEST_CREDENTIAL_ID).contains(&passkey.credential_id.len()) {
             return Err("its credentialID is empty or too long".into());
         }
-        passkey::credential(&passkey)?;
+        passkey::check_key(&passkey)?;
         Ok(passkey)
     })
 }
@@ -155,7 +155,7 @@ pub fn or_drop<T>(checked: Result<Option<T>, Refusal>, aside: &mut Aside) -> Opt
 }
 
 fn profile(row: &Row<'_>, now: Time, aside: &mut Aside) -> Result<User, Unfit> {
-    let email = Email::parse(row.text("email")?)?;
+    let email = Email::parse(row.text("email")?)?.usual();
     let name = or_drop(fields::optional_name("name", row.get("name")), aside).unwrap_or_else(|| email.to_string());
     let mut user = User::new(row.id("id")?, name, email, row.time("createdAt")?.unwrap_or(now));
     user.updated_at = row.time("updatedAt")?.unwrap_or(user.created_at);

@@ -12,7 +12,7 @@ use super::passkeys::Passkey;
 use super::views::{self, SUCCESS, Success, wire};
 use super::which::OneRole;
 use crate::account::{Grants, passkeys, passwords, sessions, two_factor, users, wallets};
-use crate::model::{self, Code, Outcome, PasskeyId, PlatformRole, Refusal, Secret, SessionId, User, UserId};
+use crate::model::{self, Code, Email, Outcome, PasskeyId, PlatformRole, Refusal, Secret, SessionId, User, UserId};
 use crate::store::Tx;
 
 pub(super) fn endpoints() -> Vec<Endpoint> {
@@ -136,10 +136,11 @@ fn list(call: &mut Call<'_>, input: List) -> Outcome<Users> {
         Some(SearchOperator::EndsWith) => text.ends_with(&wanted),
         Some(SearchOperator::Contains) | None => text.contains(&wanted),
     };
+    let address_fits = |user: &User| Email::spellings(user.email.as_str()).iter().any(|spelling| fits(spelling));
     let mut users = call.context.store().select(|user: &User| match input.search_field {
-        Some(SearchField::Email) => fits(user.email.as_str()),
+        Some(SearchField::Email) => address_fits(user),
         Some(SearchField::Name) => fits(&user.name.to_lowercase()),
-        None => fits(user.email.as_str()) || fits(&user.name.to_lowercase()),
+        None => address_fits(user) || fits(&user.name.to_lowercase()),
     })?;
     users.sort_by_key(|user| user.created_at);
     let users = users.iter().map(|user| views::User::new(user, call.request.now)).collect();

@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::views::wire;
-use crate::model::{Outcome, Refusal};
+use crate::model::{Email, Outcome, Refusal};
 
 wire! { Deserialize:
     // All text, since a flattened field's own errors would not name it.
@@ -36,7 +36,7 @@ impl Arrangement {
         let mut kept = Vec::new();
         for item in items {
             let shown = serde_json::to_value(&item).map_err(anyhow::Error::from)?;
-            if filter.as_ref().is_none_or(|(field, wanted)| fits(&text(&shown[field]), wanted)) {
+            if filter.as_ref().is_none_or(|(field, wanted)| fits(&like(field, text(&shown[field]), wanted), wanted)) {
                 kept.push((sort.map(|field| text(&shown[field])), item));
             }
         }
@@ -79,6 +79,14 @@ fn known<'a>(parameter: &str, value: &'a Option<String>, choices: &[&str]) -> Re
         }
         value => Ok(value),
     }
+}
+
+/// An address is compared in the spelling that was asked for.
+fn like(field: &str, value: String, wanted: &str) -> String {
+    if field != "email" {
+        return value;
+    }
+    Email::spellings(&value).into_iter().find(|spelling| spelling.contains(wanted)).unwrap_or(value)
 }
 
 fn text(value: &Value) -> String {

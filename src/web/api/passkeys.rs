@@ -6,7 +6,7 @@ use super::call::Call;
 use super::endpoint::Access::{Anyone, Enrolled};
 use super::endpoint::{Endpoint, Nothing};
 use super::views::{STATUS, SessionAndUser, Status, wire};
-use crate::account::passkeys::{self, CEREMONY_LIFETIME, Challenge};
+use crate::account::passkeys::{self, CEREMONY_LIFETIME, Challenge, MOST_CEREMONIES};
 use crate::credential::passkey::{Assertion, Attestation};
 use crate::model::{self, Outcome, PasskeyId, Time, UserId};
 use crate::policy::cookies::PASSKEY_CHALLENGE;
@@ -105,8 +105,19 @@ impl From<model::Passkey> for Passkey {
 }
 
 fn pose(call: &mut Call<'_>, (options, state): Challenge) -> Value {
-    call.set(PASSKEY_CHALLENGE.set(&state.0, Some(CEREMONY_LIFETIME)));
+    let earlier = call.cookie(PASSKEY_CHALLENGE).into_iter().flat_map(|cookie| cookie.split('.'));
+    let all: Vec<_> = [state.0.as_str()].into_iter().chain(earlier).take(MOST_CEREMONIES).collect();
+    // Browsers drop a cookie of 4 KiB.
+    let value = Some(all.join(".")).filter(|all| all.len() < 4000);
+    call.set(PASSKEY_CHALLENGE.set(value.as_ref().unwrap_or(&state.0), Some(CEREMONY_LIFETIME)));
     options
+}
+
+/// An answered challenge is spent in the store, so the cookie can stay for another tab's.
+fn tidy(call: &mut Call<'_>) {
+    if !call.cookie(PASSKEY_CHALLENGE).is_some_and(|cookie| cookie.contains('.')) {
+        call.set(PASSKEY_CHALLENGE.clear());
+    }
 }
 
 fn register_options(call: &mut Call<'_>, input: RegisterOptions) -> Outcome<Value> {
@@ -125,7 +136,7 @@ fn register(call: &mut Call<'_>, input: Register) -> Outcome<Passkey> {
         &input.response,
         input.name.as_deref(),
     )?;
-    call.set(PASSKEY_CHALLENGE.clear());
+    tidy(call);
     Ok(passkey.into())
 }
 
@@ -135,7 +146,7 @@ fn authenticate_options(call: &mut Call<'_>, _: Nothing) -> Outcome<Value> {
 
 fn authenticate(call: &mut Call<'_>, input: Authenticate) -> Outcome<SessionAndUser> {
     let issued = passkeys::sign_in(&call.context, call.cookie(PASSKEY_CHALLENGE), &input.response)?;
-    call.set(PASSKEY_CHALLENGE.clear());
+    tidy(call);
     Ok(SessionAndUser::new(&call.sign_in(issued)?, call.request.now))
 }
 

@@ -3,8 +3,11 @@ import { execFileSync, spawnSync } from "node:child_process";
 import { existsSync } from "node:fs";
 import { homedir } from "node:os";
 import { delimiter, join, resolve } from "node:path";
+import { after, before } from "node:test";
 import axe from "axe-core";
 import { chromium } from "playwright-core";
+import { startGateway } from "./gateway.js";
+import { startMailServer } from "./mail.js";
 import { startUpstream } from "./upstream.js";
 
 /** Markup that would show, and fetch from elsewhere, if a page ever parsed it. */
@@ -45,6 +48,7 @@ export function startBackend() {
 export class Visitor {
   #faults = [];
   #refusals = [];
+  #origins;
 
   /** With `user`, from `enrol` or `newOwner`, it starts in that user's session. `alsoFrom` is a second origin. */
   static async open(browser, url, { user, alsoFrom, ...options } = {}) {
@@ -57,6 +61,7 @@ export class Visitor {
 
   constructor(page, origins) {
     this.page = page;
+    this.#origins = origins;
     page.on("pageerror", (error) => this.#faults.push(error.stack));
     page.on("request", (request) => {
       if (!origins.includes(new URL(request.url()).origin)) this.#faults.push(`a request to ${request.url()}`);
@@ -68,6 +73,21 @@ export class Visitor {
       if (status) this.#refusals.push(`${status} ${new URL(message.location().url).pathname}`);
       else this.#faults.push(message.text());
     });
+  }
+
+  /** Another tab of the same browser, opened at `path`. What it meets counts for this visit. */
+  async newTab(path) {
+    const tab = new Visitor(await this.page.context().newPage(), this.#origins);
+    [tab.#faults, tab.#refusals] = [this.#faults, this.#refusals];
+    await tab.page.goto(path);
+    return tab;
+  }
+
+  /** The one-time codes on show. */
+  async codes() {
+    const items = this.page.locator("[data-codes] li").filter({ visible: true });
+    await items.first().waitFor();
+    return items.allTextContents();
   }
 
   /** The dialog with this title, whose controls the other methods take as `within`. */
@@ -126,7 +146,7 @@ export class Visitor {
   /** Reads the one-time codes on show, and confirms that they are stored. */
   async storeCodes(button) {
     await this.page.getByLabel("I have stored these codes safely").check();
-    const codes = await this.page.locator("[data-codes] li").allTextContents();
+    const codes = await this.codes();
     await this.press(button);
     return codes;
   }
@@ -138,13 +158,15 @@ export class Visitor {
     return secret;
   }
 
+  /** Returns a function that sends it a command of the DevTools protocol's WebAuthn domain. */
   async addAuthenticator() {
     const devTools = await this.page.context().newCDPSession(this.page);
     await devTools.send("WebAuthn.enable");
     const verifying = { hasResidentKey: true, hasUserVerification: true, isUserVerified: true };
-    await devTools.send("WebAuthn.addVirtualAuthenticator", {
+    const added = await devTools.send("WebAuthn.addVirtualAuthenticator", {
       options: { protocol: "ctap2", transport: "internal", ...verifying },
     });
+    return (command, parameters) => devTools.send(`WebAuthn.${command}`, { ...added, ...parameters });
   }
 
   /** Checks the page as it stands: accessible, no wider than the window, and with no markup from a name. */
@@ -170,4 +192,33 @@ export class Visitor {
     assert.deepEqual(this.#faults, []);
     assert.deepEqual(new Set(this.#refusals), new Set(refusals));
   }
+}
+
+/**
+ * A gateway in front of `startBackend`, with a mail server, and Chromium, for the length of a test file.
+ * `visit` opens a browser of its own at `path`.
+ */
+export function useSite(config = {}, { backend = startBackend, flags = [] } = {}) {
+  const site = {
+    async visit(path, options) {
+      const visitor = await Visitor.open(site.browser, site.gateway.url, options);
+      await visitor.page.goto(path);
+      return visitor;
+    },
+  };
+  before(async () => {
+    site.backend = await backend();
+    site.gateway = await startGateway(async (gateway) => {
+      site.mail = await startMailServer(gateway);
+      return { upstreams: { app: { url: site.backend.url } }, mail: site.mail.config, ...config };
+    });
+    site.browser = await launch(flags);
+  });
+  after(async () => {
+    await site.browser?.close();
+    await site.gateway?.close();
+    await site.mail?.close();
+    site.backend?.close();
+  });
+  return site;
 }

@@ -3,10 +3,17 @@
 import { get, post } from "./api.js";
 import { ask, confirmThen } from "./dialogs.js";
 import { formNamed, repeatedPin } from "./forms.js";
+import { resume } from "./kept.js";
 import { panel, when } from "./lists.js";
 import { showAuthenticator, showCodes } from "./secrets.js";
+import { beginSetup, finishSetup, forgetSetup, openSetup } from "./wallet-steps.js";
 
 panel("wallet", {
+  async unfinished() {
+    // Both kinds of codes use one dialog, and the backup codes are in force already.
+    const step = !(await resume("backup codes")) && (await openSetup());
+    return step ? () => carryOn(step) : undefined;
+  },
   async rows() {
     /** @type {{ factors: string[], secretCodesLeft: number, locked: boolean, lockedUntil: string | null }} */
     const { factors, secretCodesLeft, locked, lockedUntil } = await get("wallet/status");
@@ -55,24 +62,46 @@ async function setPin(replacing) {
         )
       : post("wallet/pincode/enable", { pincode: repeatedPin(values), refuseCommon: true }, "Add a PIN to your wallet"),
   );
+  forgetSetup();
   return "Your wallet PIN is set.";
 }
 
-async function addAuthenticator() {
-  const { totpURI } = await post("wallet/two-factor/enable", {}, "Add an authenticator to your wallet");
-  showAuthenticator(formNamed("scan"), totpURI);
-  await ask("scan", {}, ({ code }) => post("wallet/two-factor/verify-totp", { code }));
-  return "The wallet authenticator was added.";
+function addAuthenticator() {
+  return setUp("two-factor/enable", "Add an authenticator to your wallet");
 }
 
-async function makeRecoveryCodes() {
-  const { secretCodes } = await post("wallet/secret-codes/generate", {}, "Make new wallet recovery codes");
-  showCodes(formNamed("store"), secretCodes, "wallet-recovery-codes");
-  const text = "They work once you confirm, in place of any earlier ones. They are not shown again.";
-  await ask("store", { title: "Store your recovery codes", text }, () =>
-    post("wallet/secret-codes/confirm", { stored: true }),
-  );
-  return "Your recovery codes are ready.";
+function makeRecoveryCodes() {
+  return setUp("secret-codes/generate", "Make new wallet recovery codes");
+}
+
+/**
+ * A set-up that another tab has open comes first, since a new one would void it.
+ * @param {string} path
+ * @param {string} prompt
+ */
+async function setUp(path, prompt) {
+  return carryOn((await openSetup()) ?? (await beginSetup(path, {}, prompt)));
+}
+
+/** @param {import("./kept.js").Step} step */
+async function carryOn(step) {
+  const { totpURI, secretCodes } = step.value;
+  try {
+    if (totpURI) {
+      showAuthenticator(formNamed("scan"), totpURI);
+      await ask("scan", {}, ({ code }) => finishSetup(step, "two-factor/verify-totp", { code }));
+      return "The wallet authenticator was added.";
+    }
+    showCodes(formNamed("store"), secretCodes, "wallet-recovery-codes");
+    const text = "They work once you confirm, in place of any earlier ones. They are not shown again.";
+    await ask("store", { title: "Store your recovery codes", text }, () =>
+      finishSetup(step, "secret-codes/confirm", { stored: true }),
+    );
+    return "Your recovery codes are ready.";
+  } catch (cancelled) {
+    step.drop();
+    throw cancelled;
+  }
 }
 
 /**
@@ -83,5 +112,6 @@ async function remove(path, name) {
   await confirmThen(`Remove the wallet ${name}?`, "It will no longer approve transactions.", "Remove", () =>
     post(`wallet/${path}/disable`, {}, `Remove your wallet ${name}`),
   );
+  forgetSetup();
   return `The wallet ${name} was removed.`;
 }

@@ -10,6 +10,7 @@ const PREFIX = "dalp.";
  * @property {any} value
  * @property {() => void} finish It was confirmed.
  * @property {() => boolean} isFinished Here or in another tab.
+ * @property {() => boolean} isReplaced Another tab has begun this step anew.
  * @property {() => void} drop It was given up.
  */
 
@@ -80,7 +81,8 @@ function step(name, id, value) {
     value,
     finish: () => isOurs() && save(name, { id }, 60),
     isFinished: () => isOurs() && !load(name).sealed,
-    drop: () => isOurs() && forget(name),
+    isReplaced: () => !isOurs() && load(name) !== undefined,
+    drop: () => isOurs() && load(name).sealed && forget(name),
   };
 }
 

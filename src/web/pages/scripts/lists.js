@@ -20,9 +20,10 @@ export const viewerId = find("main", HTMLElement).dataset.user;
 /**
  * Fills the panel with this id, if the page has it. Returns the function that loads it again.
  * @param {string} id
- * @param {{ rows: () => Promise<Row[]>, empty?: string, action?: Action }} source
+ * @param {{ rows: () => Promise<Row[]>, empty?: string, action?: Action, unfinished?: () => Promise<Action | undefined> }} source
+ *   `unfinished` finds an action that a reload or another tab has left open.
  */
-export function panel(id, { rows, empty = "", action }) {
+export function panel(id, { rows, empty = "", action, unfinished }) {
   const section = document.getElementById(id);
   let latest = 0;
 
@@ -54,6 +55,7 @@ export function panel(id, { rows, empty = "", action }) {
 
   for (const button of all(`#${id}-action`)) button.onclick = () => action && run(action);
   load();
+  unfinished?.().then((left) => left && run(left));
   return load;
 }
 

@@ -7,9 +7,10 @@ import { returningTo } from "./links.js";
 
 const form = find("form", HTMLFormElement);
 const { destination = "/" } = document.body.dataset;
+const link = destination.includes("#") ? destination : destination + location.hash;
 
 /** @param {string} page */
-const onward = (page) => (destination === "/" ? page : returningTo(page, destination));
+const onward = (page) => (link === "/" ? page : returningTo(page, link));
 
 onSubmit(form, async ({ email, token, newPassword }) => {
   if (form.id === "reset") {
