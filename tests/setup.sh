@@ -97,6 +97,7 @@ case ${1:?usage: setup.sh build|deb|tools|test|bench} in
     need zbar-tools zbarimg
     need postgresql /usr/lib/postgresql/*/bin/initdb initdb
     need prometheus prometheus
+    need pebble pebble-challtestsrv
     need nginx nginx
     need haproxy haproxy
     need testssl.sh testssl testssl.sh
