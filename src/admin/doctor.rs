@@ -57,11 +57,22 @@ pub(super) fn run(operator: &Operator<'_>) -> Outcome<Report> {
                 .then(|| format!("       and {} more; see --json", findings.len() - MOST_SHOWN)),
         );
     }
+    let advice = advice(config);
+    lines.extend(advice.iter().map(|each| format!("tip  {each}")));
     let ok = points.iter().all(|(_, _, findings)| findings.is_empty());
     let checks = points.map(
         |(id, title, findings)| json!({ "id": id, "title": title, "ok": findings.is_empty(), "findings": findings }),
     );
-    Ok(Report::new(lines.join("\n"), json!({ "ok": ok, "checks": checks })).ok_if(ok))
+    Ok(Report::new(lines.join("\n"), json!({ "ok": ok, "checks": checks, "advice": advice })).ok_if(ok))
+}
+
+/// Safer settings that are off by default. They fail nothing, since a config that passed must keep passing.
+fn advice(config: &Config) -> Vec<&'static str> {
+    let settings = [(
+        config.limits.connections_per_address.is_none(),
+        "One address can take all connections; set limits.connections_per_address = 1000",
+    )];
+    settings.into_iter().filter_map(|(is_off, advice)| is_off.then_some(advice)).collect()
 }
 
 fn two_factor(config: &Config) -> Vec<String> {

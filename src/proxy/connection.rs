@@ -92,7 +92,6 @@ impl Proxy {
                 within_ticks(session.into_inner().flush(), &mut ticks).await;
                 return;
             }
-            let Some(Ok(_)) = within_ticks(pin!(session.finish_body()), &mut ticks).await else { return };
             let Some(Ok(Some(reusable))) = within_ticks(pin!(session.reuse()), &mut ticks).await else { return };
             next = reusable.into_parts();
         }

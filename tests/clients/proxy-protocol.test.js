@@ -104,6 +104,14 @@ test("`proxy_protocol` without a trusted proxy is an error", async (t) => {
   assert.match(await fails(gateway, ["check"]), /proxy_protocol.*server\.trusted_proxies/s);
 });
 
+test("doctor advises a limit by address until there is one", async (t) => {
+  const gateway = await prepared(t);
+  const advice = async () => (await gateway.json(["doctor"], { check: false })).advice.join();
+  assert.match(await advice(), /limits\.connections_per_address/);
+  await gateway.configure({ limits: { connections_per_address: 1000 } });
+  assert.doesNotMatch(await advice(), /connections_per_address/);
+});
+
 test("one address cannot take all connections, whether it comes directly or through HAProxy", async (t) => {
   const gateway = await started(t, { server: BEHIND, limits: { connections_per_address: 3, header_timeout: "5m" } });
   const { port } = await startHaproxy(t, gateway, "send-proxy-v2");
