@@ -59,7 +59,7 @@ for (const version of VERSIONS) {
     await page.addScriptTag({ url: "/_gateway/wallet.js" });
     await submit("Mint", { Amount: "6", PIN: "" });
     const dialog = page.getByRole("dialog");
-    await dialog.locator("input").fill(WALLET.PINCODE);
+    await dialog.locator("#value").fill(WALLET.PINCODE);
     await dialog.getByRole("button", { name: "Approve" }).click();
     await shown('"6"');
     assert.equal(dalp.signed.length, 2);

@@ -242,7 +242,10 @@ for (const version of VERSIONS) {
         assert.ok(!JSON.stringify(lastAt(TOKENS).headers).includes(other), JSON.stringify(headers));
       }
       assert.equal(lastAt(TOKENS).headers.cookie, `theme=dark; ${name}=${own}`);
-      const spelled = { authorization: `Bearer ${name}=${own}`, cookie: `${name}=${other}` };
+      // A bearer token that spells a cached cookie is not that cookie.
+      const pair = `${name}=${own.replace(".", "%2E")}`;
+      await reads(gateway.browser({ cookie: pair }));
+      const spelled = { authorization: `Bearer ${pair}`, cookie: `${name}=${other}` };
       await refused(gateway.browser(spelled).get(TOKENS), 401, "UNAUTHORIZED");
 
       for (const headers of requests.slice(0, 2)) {

@@ -156,7 +156,9 @@ fn says_no_member(answer: &Answer) -> bool {
         "ORGANIZATION_NOT_FOUND",
         "YOU_ARE_NOT_A_MEMBER_OF_THIS_ORGANIZATION",
     ];
-    answer.status.is_client_error() && answer.code().is_some_and(|code| codes.contains(&code))
+    // Version 1.3 says it with `null`.
+    let is_null = matches!(answer.status.as_u16(), 200 | 400) && answer.json == Some(Value::Null);
+    is_null || (answer.status.is_client_error() && answer.code().is_some_and(|code| codes.contains(&code)))
 }
 
 fn user(user: &Value, backend: &Backend) -> Result<Account> {

@@ -64,7 +64,7 @@ export async function enrol(person) {
 
 export async function newOwner(gateway) {
   const person = await enrol(await signUp(gateway));
-  const { id } = await person.browser.api("organization/create", { name: "Bank", slug: `bank-${people}` });
+  const { id } = await person.browser.api("organization/create", { name: "Bank", slug: person.email.split("@")[0] });
   return Object.assign(person, { organizationId: id });
 }
 
