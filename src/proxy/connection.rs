@@ -86,7 +86,7 @@ impl Proxy {
             if completed && !session.is_body_done() {
                 return Box::pin(linger(session)).await;
             }
-            let Transport::Http1(mut session) = session.transport else { return };
+            let Transport::Http1(session) = session.transport else { return };
             if !completed {
                 // A client that got no byte of a broken answer might send its write again.
                 within_ticks(session.into_inner().flush(), &mut ticks).await;
