@@ -68,10 +68,16 @@ pub(super) fn run(operator: &Operator<'_>) -> Outcome<Report> {
 
 /// Safer settings that are off by default. They fail nothing, since a config that passed must keep passing.
 fn advice(config: &Config) -> Vec<&'static str> {
-    let settings = [(
-        config.limits.connections_per_address.is_none(),
-        "One address can take all connections; set limits.connections_per_address = 1000",
-    )];
+    let settings = [
+        (
+            config.limits.connections_per_address.is_none(),
+            "One address can take all connections; set limits.connections_per_address = 1000",
+        ),
+        (
+            config.backend.is_none() && !config.wallet.refuse_common_pins,
+            "The API accepts PINs such as 123456; set wallet.refuse_common_pins = true",
+        ),
+    ];
     settings.into_iter().filter_map(|(is_off, advice)| is_off.then_some(advice)).collect()
 }
 
@@ -177,9 +183,7 @@ fn people(operator: &Operator<'_>) -> Result<People> {
                     "{email} has no wallet factor, so whoever signs in first can set one; a passkey does not count"
                 ));
             } else if wallet.factors().is_empty() {
-                people
-                    .without_factor
-                    .push(format!("{email} has spent every recovery code and has no other factor; reset the wallet"));
+                people.without_factor.push(format!("{email} has no wallet factor left that works; reset the wallet"));
             }
             if !wallet.factors().contains(&Factor::SecretCodes) {
                 people.without_codes.push(format!("{email} has no wallet recovery codes"));
