@@ -58,7 +58,7 @@ export async function startDalp(version, { publicUrl, organizations = true, apiK
         enableSessionForAPIKeys: true,
         defaultPrefix: "sm_dalp_",
         defaultKeyLength: 16,
-        rateLimit: { enabled: false },
+        rateLimit: { maxRequests: 100_000, timeWindow: 60_000 },
         ...apiKey,
       }),
     ],
