@@ -7,9 +7,8 @@ use dalp_gateway::model::{HOUR, MINUTE};
 use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
 
+use super::LOG;
 use crate::support::{MINT, PASSWORD, PIN, Person, Site, TOKENS, eventually, pin, totp};
-
-const LOG: &str = "audit.jsonl";
 
 async fn sign(owner: &Person, times: usize) {
     for _ in 0..times {
