@@ -61,6 +61,7 @@ fn admitting(bencher: Bencher, way: &str) {
     let request = Request {
         id: "0",
         config: &config,
+        arrival: config.hosts.at_public(),
         route: 0,
         method: &Method::GET,
         target: "/api/v2/kind0",

@@ -9,6 +9,7 @@ mod changes;
 mod context;
 pub mod fields;
 mod guessing;
+pub mod hand_over;
 mod hashing;
 pub mod invitations;
 pub mod mail;

@@ -6,6 +6,7 @@ use super::memberships::enter;
 pub use super::memberships::joined;
 use super::{Actor, Context, fields, members, quotas};
 use crate::credential::random;
+use crate::identity::tenants;
 use crate::model::{Code, Deployment, Member, OrgId, Organization, Outcome, Refusal, Time, User};
 use crate::store::Tx;
 use crate::store::records::{
@@ -39,6 +40,7 @@ pub fn create(
             return Err(Code::TwoFactorSetupRequired.into());
         }
         quotas::check_organizations(context, tx, &actor.user.id)?;
+        check_unreserved(context, tx, &actor, details)?;
         let (organization, owner) = found(context, tx, &actor.user, details)?;
         if activate {
             enter(tx, &mut actor, Some(&organization.id))?;
@@ -54,7 +56,7 @@ pub fn found(
     details: &Details,
 ) -> Outcome<(Organization, Member)> {
     let mut organization = blank(context.now);
-    save(tx, &mut organization, details)?;
+    save(context, tx, &mut organization, details)?;
     if tx.get::<Deployment>(ONLY)?.is_none() {
         let founder = context.config.accounts.lets_create_organization(owner.is_admin()).then(|| owner.id.clone());
         tx.put(&Deployment { founder, started_at: context.now })?;
@@ -90,7 +92,8 @@ pub fn set_active(context: &Context<'_>, actor: &Actor, id: Option<&OrgId>) -> O
 pub fn update(context: &Context<'_>, actor: &Actor, id: Option<&OrgId>, details: &Details) -> Outcome<Organization> {
     context.change(actor, |tx, actor| {
         let mut organization = managed(context, tx, &actor, id, "update")?;
-        save(tx, &mut organization, details)?;
+        check_unreserved(context, tx, &actor, details)?;
+        save(context, tx, &mut organization, details)?;
         Ok(organization)
     })
 }
@@ -151,7 +154,20 @@ fn blank(now: Time) -> Organization {
     }
 }
 
-fn save(tx: &mut Tx<'_>, organization: &mut Organization, details: &Details) -> Outcome<()> {
+/// A slug that a route names, and that nobody has had yet, would bring that route with it.
+fn check_unreserved(context: &Context<'_>, tx: &mut Tx<'_>, actor: &Actor, details: &Details) -> Outcome<()> {
+    let Some(slug) = details.slug.as_deref().filter(|_| !actor.user.is_admin()) else { return Ok(()) };
+    if tenants::is_awaited(context.config, tx, slug.trim())? {
+        return Err(Code::OrganizationExists
+            .because("This slug is reserved. Choose another.")
+            .with("field", "slug")
+            .into());
+    }
+    Ok(())
+}
+
+fn save(context: &Context<'_>, tx: &mut Tx<'_>, organization: &mut Organization, details: &Details) -> Outcome<()> {
+    tenants::tie_named(context.config, tx, &organization.slug)?;
     if details.name.is_some() || organization.name.is_empty() {
         organization.name = fields::name("name", details.name.as_deref().unwrap_or_default())?;
     }
@@ -167,5 +183,6 @@ fn save(tx: &mut Tx<'_>, organization: &mut Organization, details: &Details) -> 
     if tx.find(ORGANIZATION_BY_SLUG, &organization.slug)?.is_some_and(|other| other.id != organization.id) {
         return Err(Refusal::from(Code::OrganizationExists).with("field", "slug").into());
     }
-    Ok(tx.put(organization)?)
+    tx.put(organization)?;
+    Ok(tenants::tie_named(context.config, tx, &organization.slug)?)
 }

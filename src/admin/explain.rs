@@ -9,9 +9,12 @@ use serde_json::json;
 
 use super::{Operator, Report, backend};
 use crate::account::sessions;
+use crate::config::Config;
+use crate::gate::{check_other_hosts, no_websocket};
 use crate::identity::{Caller, Presented};
 use crate::model::{Code, Outcome, Refusal};
-use crate::policy::routes::Destination;
+use crate::policy::hosts::HostId;
+use crate::policy::routes::{Destination, Match};
 
 #[derive(Debug, Args, Serialize, Deserialize)]
 pub struct Explain {
@@ -30,6 +33,10 @@ pub struct Explain {
     /// As anyone with this role and 2FA, where a backend keeps the accounts
     #[arg(long, conflicts_with_all = ["user", "key"])]
     role: Option<String>,
+    /// As a request to open a WebSocket
+    #[arg(long)]
+    #[serde(default)]
+    websocket: bool,
 }
 
 pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report> {
@@ -40,12 +47,16 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
     let uri =
         uri.ok_or_else(|| Refusal::invalid("PATH", "must be a URL or start with a slash; percent-encode spaces"))?;
     let caller = suppose(operator, request)?;
-    let is_served =
-        |host: &str| config.server.hosts.iter().any(|ours| ours.eq_ignore_ascii_case(host.trim_end_matches('.')));
-    let found = match uri.host() {
+    if request.websocket && method != Method::GET {
+        return Err(Refusal::invalid("METHOD", "must be GET to open a WebSocket").into());
+    }
+    let host = uri.host().map_or(Some(HostId::PUBLIC), |name| {
+        config.hosts.find(name.trim_end_matches('.').as_bytes()).map(|host| host.id)
+    });
+    let found = match host {
         _ if matches!(method, Method::CONNECT | Method::TRACE) => Err(Code::MethodNotAllowed.into()),
-        Some(host) if !is_served(host) => Err(Code::UnknownHost.into()),
-        _ => config.routes.find(&method, uri.path()),
+        None => Err(Code::UnknownHost.into()),
+        Some(host) => find(config, host, &method, uri.path(), request.websocket),
     };
     let (index, path) = match found.map(|found| (found.destination, found.path)) {
         Ok((Destination::Route(index), path)) => (index, path),
@@ -63,7 +74,9 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
     let route = &config.routes.all()[index];
     let file = route.file.as_deref().unwrap_or(&config.file);
     let upstream = &config.upstreams[route.upstream].name;
-    let verdicts = operator.gateway.gate.explain(config, route, &method, caller)?;
+    let configured = &config.upstreams[route.upstream].identity_headers.sent;
+    let judged = route.judged_as(&method, request.websocket);
+    let verdicts = operator.gateway.gate.explain(config, route, judged, caller)?;
     let refusal = verdicts.iter().map(|each| each.verdict).find(|verdict| verdict.starts_with(char::is_uppercase));
     let (result, conclusion) = match refusal {
         Some(code) if config.backend.as_ref().is_some_and(|backend| backend.observe) => {
@@ -94,7 +107,10 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
                 "upstream": upstream,
                 "namespace": route.namespace,
                 "access": route.access,
-                "action": route.action(&method),
+                "action": route.action(judged),
+                "organizations": route.audience.organizations.iter().map(|tenant| &tenant.name).collect::<Vec<_>>(),
+                "roles": route.audience.roles,
+                "identityHeaders": configured.iter().map(|(name, _)| name.as_str()).collect::<Vec<_>>(),
                 "signing": route.signs(&method),
             },
             "checks": checks.json,
@@ -128,4 +144,31 @@ fn suppose(operator: &Operator<'_>, request: &Explain) -> Outcome<Outcome<Arc<Ca
         session.organization = Some(operator.organization(&mut tx, name)?.id);
     }
     Ok(stored.suppose(Presented::Session(session)))
+}
+
+/// The route, unless it refuses this request whoever sends it.
+fn find<'a>(
+    config: &Config,
+    host: HostId,
+    method: &Method,
+    path: &'a str,
+    websocket: bool,
+) -> Result<Match<'a>, Refusal> {
+    let found = config.routes.find_on(host, method, path)?;
+    if let Destination::Route(index) = found.destination {
+        let route = &config.routes.all()[index];
+        let prefix = config.upstreams[route.upstream].strip_prefix.as_deref().unwrap_or_default();
+        check_other_hosts(
+            config,
+            host,
+            route,
+            method,
+            found.path.strip_prefix(prefix).unwrap_or(&found.path),
+            websocket,
+        )?;
+        if websocket && !config.routes.allows_websocket_on(host, route, &found.path) {
+            return Err(no_websocket());
+        }
+    }
+    Ok(found)
 }

@@ -10,6 +10,7 @@ use super::lookup::slug_of;
 use super::{Operator, Report};
 use crate::account::{members, passkeys, passwords, recovery, two_factor, users};
 use crate::config::parse_duration;
+use crate::identity::usernames;
 use crate::model::{Outcome, PlatformRole, Refusal, Sealed, Secret, User};
 use crate::store::Tx;
 use crate::store::records::{MEMBERSHIPS_OF_USER, PASSKEYS_OF_USER};
@@ -56,6 +57,8 @@ pub enum UserCommand {
         #[arg(value_parser = ["admin", "user"])]
         role: String,
     },
+    /// Set the name that `identity_headers` sends as the username; nobody else ever gets the old one
+    SetUsername { user: String, username: String },
     /// Mark the address as verified
     VerifyEmail { user: String },
     /// Suspend a user, their sessions and keys; no platform admin can lift it
@@ -145,6 +148,16 @@ pub(super) fn run(operator: &Operator<'_>, command: UserCommand) -> Outcome<Repo
                 save("user set-role", &user, &format!("the platform role is {role}"), &|user| user.role = granted)?;
             Ok(if user.is_admin() { report.granted_to(&user) } else { report })
         }
+        UserCommand::SetUsername { user, username } => {
+            let set = |tx: &mut Tx<'_>, user: &mut User| {
+                context.note(
+                    "username",
+                    json!({ "from": usernames::set(tx, &user.id, &username)?, "to": username.trim() }),
+                );
+                Ok(())
+            };
+            Ok(edit("user set-username", &user, &format!("the user name is {}", username.trim()), &set)?.0)
+        }
         UserCommand::VerifyEmail { user } => {
             Ok(save("user verify-email", &user, "verified", &|user| user.email_verified = true)?.0)
         }
@@ -227,6 +240,8 @@ fn show(operator: &Operator<'_>, name: &str) -> Outcome<Report> {
     let mut tx = operator.context.store().view();
     let user = operator.user(&mut tx, name)?;
     let mut record = summary(operator, &user);
+    // Given out now if need be, since the operator may go on to use it in an application.
+    record["username"] = operator.context.store().change(|tx| usernames::of(tx, &user.id, user.email.as_str()))?.into();
     record["backupCodesLeft"] = user.totp().map(|totp| totp.backup_codes.len()).into();
     record["passkeys"] = tx.list(PASSKEYS_OF_USER, &user.id)?.len().into();
     record["walletFactors"] = json!(tx.wallet(&user.id)?.factors());

@@ -6,7 +6,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use clap::Args;
+use clap::{Args, ValueEnum};
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
 };
@@ -18,7 +18,14 @@ use crate::admin::Report;
 use crate::config::Config;
 use crate::model::DAY;
 
-const TEMPLATE: &str = include_str!("../../gateway.toml");
+#[derive(Clone, Copy, Default, ValueEnum)]
+enum Preset {
+    /// DALP's routes, on which writes need wallet verification
+    #[default]
+    Dalp,
+    /// One plain route, for any other application
+    App,
+}
 
 #[derive(Args, Default)]
 pub struct Options {
@@ -31,17 +38,27 @@ pub struct Options {
     /// A running backend that keeps its own login (Better Auth), or the address of its OpenAPI description
     #[arg(long, value_name = "URL", conflicts_with = "upstream")]
     backend: Option<Url>,
+    /// The routes to start from [default: dalp]
+    #[arg(long, conflicts_with = "backend")]
+    preset: Option<Preset>,
 }
 
 pub(super) fn run(file: &Path, options: &Options) -> Result<Report> {
     let (mut written, mut draft) = (Vec::new(), None);
     if file.exists() {
-        let untouched = options.public_url.is_none() && options.upstream.is_none() && options.backend.is_none();
+        let untouched = options.public_url.is_none()
+            && options.upstream.is_none()
+            && options.backend.is_none()
+            && options.preset.is_none();
         ensure!(untouched, "{} exists, and is never overwritten; edit it, or leave out the options", file.display());
     } else if let Some(url) = &options.backend {
         written.extend(write_for_backend(file, options, draft.insert(backend::draft(url)?))?);
     } else {
-        let text = fill(TEMPLATE, options);
+        let template = match options.preset.unwrap_or_default() {
+            Preset::Dalp => include_str!("../../gateway.toml"),
+            Preset::App => include_str!("app.toml"),
+        };
+        let text = fill(template, options);
         Config::parse_for_administration(file, text.as_bytes())?;
         create(file, &text, 0o644)?;
         written.push(file.to_owned());
@@ -66,7 +83,12 @@ pub(super) fn run(file: &Path, options: &Options) -> Result<Report> {
     let next = format!(
         "Point the upstreams at your backend, then:\n  dalp-gateway{flag} user add you@example.com --admin\n  dalp-gateway{flag} run"
     );
-    Ok(Report::new(format!("{list}\n{next}"), json!({ "written": written })))
+    let hint = if options.preset.is_none() && written.iter().any(|path| path == file) {
+        "These are DALP's routes, on which writes to /api/ need a wallet PIN. For another application, remove the config and run init with --preset app.\n\n"
+    } else {
+        ""
+    };
+    Ok(Report::new(format!("{list}\n{hint}{next}"), json!({ "written": written })))
 }
 
 /// A certificate for `hosts` and this machine, under a CA whose key is thrown away, so that

@@ -5,7 +5,9 @@ use std::path::Path;
 use super::problem::{Complaint, Problem, Problems, Severity};
 use super::reader::{Reader, Source, Table};
 use super::text::{decode, read_small};
-use super::{Config, accounts, identity, limits, logs, mail, pages, roles, routes, server, store, upstreams};
+use super::{
+    Config, accounts, applications, identity, limits, logs, mail, pages, roles, routes, server, store, upstreams,
+};
 use crate::credential::sha256;
 
 impl Config {
@@ -58,12 +60,14 @@ fn parse(file: &Path, bytes: &[u8], unreadable: Severity) -> Result<Config, Prob
 }
 
 fn read(root: &Table<'_>, file: &Path) -> Config {
-    let server = server::read(&root.table("server"));
+    let (server_table, roles_table) = (root.table("server"), root.table("roles"));
+    let server = server::read(&server_table);
     let pages_table = root.table("pages");
     let pages = pages::read(&pages_table, &server.origins);
     let upstreams = upstreams::read(root);
     let backend = identity::read(&root.table("identity"), &upstreams);
-    let routes = routes::read(root, &upstreams, &pages, backend.as_ref());
+    let known = applications::Known::new(&server, &roles_table, backend.as_ref());
+    let routes = routes::read(root, &upstreams, &known, &pages, backend.as_ref());
     routes::check_pages(&pages_table, &pages, &routes);
     Config {
         file: file.to_owned(),
@@ -80,7 +84,8 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
         two_factor: accounts::two_factor(&root.table("two_factor")),
         wallet: accounts::wallet(&root.table("wallet")),
         api_keys: accounts::api_keys(&root.table("api_keys")),
-        roles: roles::read(&root.table("roles"), &routes),
+        roles: roles::read(&roles_table, &routes),
+        hosts: applications::hosts(&server_table, &server, &routes, backend.as_ref()),
         mail: mail::read(&root.table("mail"), &server),
         backend,
         server,

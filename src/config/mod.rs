@@ -1,8 +1,10 @@
 //! gateway.toml, turned into checked values.
 
 mod accounts;
+mod applications;
 mod backend_routes;
 mod identity;
+mod identity_headers;
 mod include;
 mod limits;
 mod load;
@@ -25,6 +27,7 @@ use std::path::PathBuf;
 
 pub use accounts::{Accounts, ApiKeys, Quotas, TwoFactor, Wallet};
 pub use identity::Backend;
+pub use identity_headers::{Attribute, IdentityHeaders};
 pub use limits::Limits;
 pub use logs::Audit;
 pub use mail::{Login, Mail, MailSecurity, OAuth};
@@ -37,6 +40,7 @@ pub use text::decode;
 pub use upstreams::{Address, Upstream};
 pub use values::parse_duration;
 
+use crate::policy::hosts::Hosts;
 use crate::policy::roles::Roles;
 use crate::policy::routes::Routes;
 use crate::policy::session::SessionRules;
@@ -48,6 +52,7 @@ pub struct Config {
     pub sources: Vec<Source>,
     pub warnings: Problems,
     pub server: Server,
+    pub hosts: Hosts,
     /// None in plain-HTTP mode.
     pub tls: Option<tls::Identity>,
     pub limits: Limits,

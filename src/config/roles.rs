@@ -2,7 +2,7 @@
 
 use super::problem::suggest;
 use super::reader::Table;
-use super::values;
+use super::{applications, values};
 use crate::model::Permissions;
 use crate::policy::roles::Roles;
 use crate::policy::routes::Routes;
@@ -25,5 +25,6 @@ pub(super) fn read(table: &Table<'_>, routes: &Routes) -> Roles {
         }
         roles.0.insert(role.to_owned(), permissions);
     }
+    applications::check_roles(table, &roles, routes);
     roles
 }

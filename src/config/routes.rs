@@ -2,6 +2,7 @@
 
 use http::Method;
 
+use super::applications::{self, Known, WebSocket};
 use super::identity::Backend;
 use super::pages::Pages;
 use super::problem::{Complaint, Severity, suggest};
@@ -10,6 +11,7 @@ use super::upstreams::Upstream;
 use super::values::{self, complain};
 use super::{backend_routes, include};
 use crate::model::Action;
+use crate::policy::hosts::HostId;
 use crate::policy::routes::{Access, Destination, Pattern, Route, Routes, Served};
 
 const METHODS: [&str; 15] = [
@@ -30,10 +32,16 @@ const METHODS: [&str; 15] = [
     "unlock",
 ];
 
-pub(super) fn read(root: &Table<'_>, upstreams: &[Upstream], pages: &Pages, backend: Option<&Backend>) -> Routes {
+pub(super) fn read(
+    root: &Table<'_>,
+    upstreams: &[Upstream],
+    known: &Known<'_>,
+    pages: &Pages,
+    backend: Option<&Backend>,
+) -> Routes {
     let mut routes = backend.map(backend_routes::for_accounts).unwrap_or_default();
     include::each_route(root, &mut |table| {
-        let route = route(table, upstreams);
+        let route = route(table, upstreams, known);
         if let Some((route, backend)) = route.as_ref().zip(backend) {
             backend_routes::check(table, route, upstreams, backend);
         }
@@ -54,7 +62,7 @@ pub(super) fn read(root: &Table<'_>, upstreams: &[Upstream], pages: &Pages, back
         if let Some(own) = routes.own_pattern_over(route) {
             let advice = "remove it, or set pages.serve = false to hand /auth/** to the backend";
             report(Severity::Error, format!("is never used: the gateway answers {own} itself"), advice);
-        } else if let Some(hider) = hidden_by(route, earlier).filter(|hider| !overrides(hider, route)) {
+        } else if let Some(hider) = hidden_by(route, earlier, known).filter(|hider| !overrides(hider, route)) {
             let config = if hider.file.is_none() && route.file.is_some() { " of the config" } else { "" };
             let fault = format!("is never used: {} on {}{config} hides it", hider.pattern, hider.place());
             let is_implied = backend.is_some_and(|backend| hider.file.is_none() && hider.line == backend.line);
@@ -66,10 +74,12 @@ pub(super) fn read(root: &Table<'_>, upstreams: &[Upstream], pages: &Pages, back
             report(Severity::Error, fault, advice);
         }
     }
-    match backend {
-        Some(backend) => Routes::new(backend_routes::with_pages(&routes, pages, upstreams, backend), served),
-        None => routes,
-    }
+    let mut all = match backend {
+        Some(backend) => backend_routes::with_pages(&routes, pages, upstreams, backend),
+        None => routes.all().to_vec(),
+    };
+    applications::find_signers(&mut all, upstreams);
+    Routes::new(all, served)
 }
 
 /// A step that is handed to the backend must be reachable by someone who has not passed it.
@@ -100,7 +110,7 @@ pub(super) fn check_pages(table: &Table<'_>, pages: &Pages, routes: &Routes) {
     }
 }
 
-fn route(table: &Table<'_>, upstreams: &[Upstream]) -> Option<Route> {
+fn route(table: &Table<'_>, upstreams: &[Upstream], known: &Known<'_>) -> Option<Route> {
     let pattern = table.require("path", "path = \"/**\"").parse("path", |path| {
         Pattern::parse(path).or_else(|advice| complain(format!("\"{path}\" is not a pattern"), advice))
     });
@@ -114,15 +124,18 @@ fn route(table: &Table<'_>, upstreams: &[Upstream]) -> Option<Route> {
     if methods.as_ref().is_some_and(Vec::is_empty) && table.reader.problem_count() == before {
         table.error("methods", "is empty", "list methods, or leave the key out to take all");
     }
-    let methods_known = table.reader.problem_count() == before;
+    let access = table.get("access").unwrap_or_default();
+    let audience = applications::audience(table, known, access);
+    // Read as "all", a faulty list would seem to hide the routes below.
+    let is_placed = table.reader.problem_count() == before;
     let namespace = table.parse("namespace", values::name);
     let any_scope = table.flag("any_scope", false);
-    let access = table.get("access").unwrap_or_default();
     let action = table.get("action");
     let signing = table.flag("signing", false);
     let name = table.parse("name", values::name);
     let protocol = table.get("protocol").unwrap_or_default();
-    let websocket = table.get("websocket");
+    let websocket: Option<WebSocket> = table.get("websocket");
+    let basic_auth = table.flag("basic_auth", false);
 
     if signing && access == Access::Public {
         table.error(
@@ -141,7 +154,7 @@ fn route(table: &Table<'_>, upstreams: &[Upstream]) -> Option<Route> {
     if signing && action == Some(Action::Read) {
         table.error("signing", "with action = \"read\" nothing would be verified", "remove action or signing");
     }
-    if signing && websocket == Some(true) {
+    if signing && websocket.is_some_and(WebSocket::opens) {
         table.error("websocket", "messages on a WebSocket cannot be verified", "give it a route that does not sign");
     }
     if namespace.is_some() && access != Access::Member {
@@ -164,8 +177,9 @@ fn route(table: &Table<'_>, upstreams: &[Upstream]) -> Option<Route> {
     }
 
     let methods = methods.unwrap_or_default();
-    let label = || methods.iter().map(|method| format!("{method} ")).chain([pattern.to_string()]).collect();
-    methods_known.then_some(Route {
+    let host = audience.hosts.first().map_or("", |host| host.name(known.hosts));
+    let label = || methods.iter().map(|method| format!("{method} ")).chain([format!("{host}{pattern}")]).collect();
+    let route = Route {
         name: name.unwrap_or_else(label),
         pattern,
         methods,
@@ -176,10 +190,16 @@ fn route(table: &Table<'_>, upstreams: &[Upstream]) -> Option<Route> {
         action,
         protocol,
         signing,
-        websocket: websocket.unwrap_or(true),
+        websocket: websocket.is_none_or(WebSocket::opens),
+        websocket_writes: matches!(websocket, Some(WebSocket::Counts(_))),
+        basic_auth,
+        audience,
+        signed_elsewhere: Vec::new(),
         file: table.reader.file.clone(),
         line: table.line,
-    })
+    };
+    applications::check_route(table, &route, known);
+    is_placed.then_some(route)
 }
 
 /// A misspelt method would leave the real one to a weaker route.
@@ -190,8 +210,15 @@ fn method(text: &str) -> Result<Method, Complaint> {
 }
 
 /// An earlier route that, alone or with others, takes every request from `route`.
-fn hidden_by<'a>(route: &Route, earlier: &'a [Route]) -> Option<&'a Route> {
-    let mut covering = earlier.iter().filter(|other| other.pattern.covers(&route.pattern));
+fn hidden_by<'a>(route: &Route, earlier: &'a [Route], known: &Known<'_>) -> Option<&'a Route> {
+    let hosts = known.hosts.iter().filter_map(|name| HostId::of(name, known.hosts));
+    let hiders = hosts.filter(|&host| route.audience.is_on(host)).map(|host| hidden_on(host, route, earlier));
+    hiders.collect::<Option<Vec<_>>>()?.first().copied()
+}
+
+fn hidden_on<'a>(host: HostId, route: &Route, earlier: &'a [Route]) -> Option<&'a Route> {
+    let mut covering =
+        earlier.iter().filter(|other| other.audience.is_on(host) && other.pattern.covers(&route.pattern));
     if route.methods.is_empty() {
         return covering.find(|other| other.methods.is_empty());
     }

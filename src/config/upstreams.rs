@@ -1,10 +1,12 @@
 //! The `[upstreams.*]` tables.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
 use rustls::pki_types::CertificateDer;
 
+use super::identity_headers::{self, IdentityHeaders};
 use super::problem::Complaint;
 use super::reader::Table;
 use super::tls::{Identity, certificates};
@@ -26,6 +28,7 @@ pub struct Upstream {
     /// Replaces the client's `Host`.
     pub host: Option<HeaderValue>,
     pub headers: Vec<(HeaderName, HeaderValue)>,
+    pub identity_headers: IdentityHeaders,
     pub http2: bool,
     pub connect_timeout: Duration,
     pub timeout: Duration,
@@ -84,6 +87,12 @@ pub(super) fn read(root: &Table<'_>) -> Vec<Upstream> {
         }
         upstreams.push(upstream);
     }
+    // An application believes its identity headers under whichever name it is reached.
+    for index in 0..upstreams.len() {
+        let same = upstreams.iter().filter(|other| other.shares_address(&upstreams[index]));
+        let names = same.flat_map(|other| other.identity_headers.withheld.iter().cloned());
+        upstreams[index].identity_headers.withheld = names.collect::<BTreeSet<_>>().into_iter().collect();
+    }
     upstreams
 }
 
@@ -104,6 +113,7 @@ fn upstream(name: &str, table: &Table<'_>) -> Upstream {
     let strip_prefix: Option<String> = table
         .parse("strip_prefix", values::plain_path)
         .map(|prefix| crate::policy::path::segments(&prefix).map(|segment| format!("/{segment}")).collect());
+    let fixed = table.table("headers");
     Upstream {
         name: name.to_owned(),
         addresses,
@@ -117,7 +127,8 @@ fn upstream(name: &str, table: &Table<'_>) -> Upstream {
             Some((_, value)) if !host.contains('@') => Ok(value),
             _ => complain(format!("\"{host}\" is not a host"), "write a name, with a port if it needs one"),
         }),
-        headers: headers(&table.table("headers")),
+        headers: headers(&fixed),
+        identity_headers: identity_headers::read(&table.table("identity_headers"), &fixed.keys()),
         http2: table.flag("http2", false),
         connect_timeout: table.parse("connect_timeout", duration).unwrap_or(Duration::from_secs(5)),
         // DALP's writes can take 99 seconds.

@@ -3,6 +3,7 @@
 pub mod backend_wallet;
 pub mod codes;
 mod foreign_key;
+pub mod host_cookie;
 pub mod keyring;
 pub mod passkey;
 pub mod password;

@@ -56,8 +56,10 @@ impl Authorized {
 
         reached(Check::Organization);
         let role = caller.introduction.role().ok_or(Code::NoActiveOrganization)?;
+        route.audience.check_organization(caller.introduction.organization().unwrap_or_default())?;
 
         reached(Check::Permission);
+        route.audience.check_role(role)?;
         let action = route.action(method);
         if !(route.any_scope && action == Action::Read && config.roles.knows(role)) {
             check_permission(&caller, role, config, route.namespace.as_deref(), action)?;

@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::Gate;
 use super::checks::{Authorized, Check};
 use crate::config::Config;
-use crate::identity::Caller;
+use crate::identity::{Caller, tenants};
 use crate::model::{Code, Outcome, Refusal};
 use crate::policy::routes::{Access, Route};
 
@@ -32,6 +32,7 @@ impl Gate {
         method: &Method,
         caller: Outcome<Arc<Caller>>,
     ) -> anyhow::Result<Vec<Verdict>> {
+        let route = &Route { audience: tenants::suppose(&self.services.store, &route.audience)?, ..route.clone() };
         let mut verdicts = Vec::new();
         let mut say = |verdict, detail: String| verdicts.push((verdict, detail));
         let rest = if route.access == Access::Public {

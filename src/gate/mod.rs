@@ -4,6 +4,7 @@
 //! a [`Permit`]. Nothing else can build them, and the proxy forwards nothing without a permit.
 
 mod checks;
+mod detours;
 mod explain;
 mod permit;
 mod signing;
@@ -14,12 +15,14 @@ use bytes::Bytes;
 use http::Method;
 
 pub use checks::{Authorized, check_two_factor};
+pub use detours::{check_other_hosts, no_websocket};
 pub use explain::Verdict;
 pub use permit::Permit;
 
 use crate::config::Config;
 use crate::identity::{AccountCall, Caller, Credentials, Findings, Identities, Onward, Request};
 use crate::model::Outcome;
+use crate::policy::basic_auth;
 use crate::policy::routes::{Access, Route};
 use crate::services::Services;
 
@@ -51,13 +54,18 @@ impl Gate {
             });
         }
 
-        let credential = identities.credential(request)?;
+        let password = if route.basic_auth { basic_auth::key(request.headers)? } else { None };
+        let credential = identities.credential(request, password.as_ref())?;
         let caller = identities.identify(request, credential, findings).await?;
-        if caller.key().is_none() && (request.websocket || !route.is_harmless(request.method)) {
-            config.server.origins.check(request.headers)?;
+        // A browser sends a Basic password unasked, as it does a cookie.
+        let is_ambient = caller.key().is_none() || password.is_some();
+        if is_ambient && (request.websocket || !route.is_harmless(request.method)) {
+            request.arrival.origins.check(request.headers)?;
         }
         identities.usage.count(&caller, config, now, &mut findings.quota).await?;
-        let authorized = Authorized::check(caller, config, route, request.method, now, |_| {})?;
+        identities.settle_tenants(request, &caller).await?;
+        let judged = route.judged_as(request.method, request.websocket);
+        let authorized = Authorized::check(caller, config, route, judged, now, |_| {})?;
         authorized.check_named_organization(request.headers)?;
         if let Some(cookie) = identities.renew(authorized.caller(), credential, request).await? {
             findings.cookie = Some(cookie);
@@ -67,7 +75,8 @@ impl Gate {
             return Ok(Admission::AwaitsWallet(authorized));
         }
         let onward = identities.onward(request, Some(authorized.caller()));
-        Ok(Admission::Permitted(Permit::ordinary(authorized, request, onward)?))
+        let configured = identities.configured_headers(request, authorized.caller()).await?;
+        Ok(Admission::Permitted(Permit::ordinary(authorized, request, onward)?.adding(configured)))
     }
 
     /// Lets a call to a backend's own account API go on, unless it is one guess too many.

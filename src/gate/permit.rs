@@ -15,6 +15,8 @@ static TOKEN_HEADER: HeaderName = HeaderName::from_static("x-gateway-token");
 pub struct Permit {
     /// None on a public route, and for a refusal that is only observed.
     identity: Option<(Authorized, HeaderValue)>,
+    /// The upstream's `identity_headers`.
+    configured: Vec<(HeaderName, HeaderValue)>,
     upstream: usize,
     credentials: Credentials,
     /// None for most requests, which then pay for none of it.
@@ -72,6 +74,11 @@ impl Permit {
         let Some((authorized, token)) = &self.identity else { return };
         authorized.caller().introduction.headers(&mut add);
         add(&TOKEN_HEADER, token);
+        self.configured.iter().for_each(|(name, value)| add(name, value));
+    }
+
+    pub(super) fn adding(self, configured: Vec<(HeaderName, HeaderValue)>) -> Self {
+        Self { configured, ..self }
     }
 
     pub(super) fn anonymous(upstream: usize, onward: Onward, body: Option<Bytes>) -> Self {
@@ -104,6 +111,6 @@ impl Permit {
         let is_watched = !pending.is_empty();
         let extras = (is_watched || body.is_some())
             .then(|| Box::new(Extras { body, record, is_watched, pending: pending.into() }));
-        Self { identity, upstream, credentials, extras }
+        Self { identity, configured: Vec::new(), upstream, credentials, extras }
     }
 }

@@ -66,6 +66,7 @@ impl Gate {
         // A hash over the wallet value would give a six-digit PIN away to whoever tries them all.
         event.detail("http_method", method.as_str()).detail("path", path).detail("body_sha256", &without_value);
 
+        let configured = self.identities.configured_headers(request, authorized.caller()).await?;
         let write = SigningWrite { request, caller: authorized.caller(), body, scanned, event: &event };
         let confirmed = self.identities.check_wallet(write, findings).await?;
         // A wallet's attempts are taken in turn, and this one may have waited.
@@ -88,6 +89,6 @@ impl Gate {
         services.blocking(move |services| Ok(services.audit.record(event)?)).await?;
         let mut onward = self.identities.onward(request, Some(authorized.caller()));
         onward.pending.extend(confirmed.pending);
-        Ok(Permit::signing((authorized, token), route.upstream, onward, confirmed.body, record))
+        Ok(Permit::signing((authorized, token), route.upstream, onward, confirmed.body, record).adding(configured))
     }
 }

@@ -3,9 +3,10 @@
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
+use crate::credential::host_cookie::SessionDigest;
 use crate::credential::{KEY_PREFIX, sha256};
 use crate::model::{Code, Refusal};
-use crate::policy::cookies;
+use crate::policy::{basic_auth, cookies};
 
 pub(super) static KEY_HEADER: HeaderName = HeaderName::from_static("x-api-key");
 
@@ -15,12 +16,16 @@ pub enum Credential<'a> {
     Key(&'a str),
     /// Only the backend that issued it can read it.
     Backend(Fingerprint),
+    /// The session behind a host's cookie that has been verified.
+    HostCookie(SessionDigest),
 }
 
 /// A credential without its secret, by which its caller can be found again.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Fingerprint {
     pub is_key: bool,
+    /// Whether `sha256` is already the digest under which the session is stored.
+    pub is_digest: bool,
     pub sha256: [u8; 32],
 }
 
@@ -33,7 +38,7 @@ impl<'a> Credential<'a> {
             return Ok(cookies::SESSION.read(headers).map(Credential::Cookie));
         };
         if keys.any(|other| other != key) {
-            return Err(Code::InvalidApiKey.because("The request carries two different API keys. Send one."));
+            return Err(basic_auth::two_keys());
         }
         Ok(Some(Credential::Key(std::str::from_utf8(key).map_err(|_| Code::InvalidApiKey)?)))
     }
@@ -42,8 +47,11 @@ impl<'a> Credential<'a> {
         let secret = match self {
             Credential::Cookie(secret) | Credential::Key(secret) => secret,
             Credential::Backend(fingerprint) => return fingerprint,
+            Credential::HostCookie(SessionDigest(sha256)) => {
+                return Fingerprint { is_key: false, is_digest: true, sha256 };
+            }
         };
-        Fingerprint { is_key: matches!(self, Credential::Key(_)), sha256: sha256(secret.as_bytes()) }
+        Fingerprint { is_key: matches!(self, Credential::Key(_)), is_digest: false, sha256: sha256(secret.as_bytes()) }
     }
 }
 

@@ -1,6 +1,6 @@
 //! What the upstream is told about a caller: the identity headers and the token.
 
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -32,6 +32,8 @@ pub struct Introduction {
     /// The key's id if there is one, then the user's name.
     rest: Bytes,
     key_length: Option<usize>,
+    /// Read when an upstream first asks for it.
+    pub(super) username: OnceLock<Box<str>>,
     signer: Arc<Signer>,
     tokens: Mutex<SmallVec<[SharedToken; 1]>>,
 }
@@ -87,6 +89,7 @@ impl Introduction {
             rest,
             key_length: key.map(str::len),
             signer,
+            username: OnceLock::new(),
             tokens: Mutex::default(),
         })
     }
@@ -97,6 +100,10 @@ impl Introduction {
 
     pub fn email(&self) -> &str {
         text(self.email.as_bytes())
+    }
+
+    pub fn name(&self) -> &str {
+        text(&self.rest[self.key_length.unwrap_or(0)..])
     }
 
     pub fn organization(&self) -> Option<&str> {
@@ -141,7 +148,7 @@ impl Introduction {
             sub: self.user(),
             email: self.email(),
             email_verified: self.email_verified,
-            name: text(&self.rest[self.key_length.unwrap_or(0)..]),
+            name: self.name(),
             org: self.organization(),
             role: self.role(),
             auth_method: self.method(),

@@ -10,6 +10,7 @@
 //! Whoever keeps the accounts stands behind the seam in `source`, and is chosen once, at start-up.
 
 mod addresses;
+mod applications;
 mod backend;
 mod caller;
 mod credential;
@@ -18,7 +19,9 @@ mod onward;
 mod signer;
 mod source;
 mod stored;
+pub mod tenants;
 mod usage;
+pub mod usernames;
 mod window;
 
 use std::sync::Arc;
@@ -74,10 +77,6 @@ impl Identities {
         Self { signer, usage, stored, backend, services, callers, source }
     }
 
-    pub fn credential<'a>(&self, request: &Request<'a>) -> Outcome<Credential<'a>> {
-        Ok(self.source.credential(request.config, request.headers)?.ok_or(Code::Unauthorized)?)
-    }
-
     /// Check 1: the live caller behind a credential.
     pub async fn identify(
         &self,
@@ -118,6 +117,9 @@ impl Identities {
                 let (stored, caller, secret) = (Arc::clone(&self.stored), Arc::clone(caller), Secret::from(secret));
                 let (config, now) = (Arc::clone(request.config), request.now);
                 self.services.blocking(move |_| stored.renew_session(&caller, secret.expose(), &config, now)).await
+            }
+            Credential::HostCookie(_) if applications::renews_elsewhere(request, caller) => {
+                Err(Code::Unauthorized.into())
             }
             _ => Ok(None),
         }

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use super::credential::is_gateway_authorization;
 use crate::config::{Backend, Config};
 use crate::policy::backend_credentials::{self, Carrier};
-use crate::policy::cookies;
+use crate::policy::{basic_auth, cookies};
 
 #[derive(Default)]
 pub struct Onward {
@@ -46,6 +46,8 @@ impl Heard<'_> {
 impl Credentials {
     pub fn pass_authorization(self, value: &HeaderValue, config: &Config) -> bool {
         match (self, &config.backend) {
+            // git sends its password to every path of a host, once one has asked for it.
+            _ if config.routes.take_basic_auth() && basic_auth::key_in(value).is_some() => false,
             (_, None) => !is_gateway_authorization(value),
             (Credentials::None, Some(backend)) => backend_credentials::carrier(value, &backend.key_prefix).is_none(),
             (Credentials::Unchecked, Some(_)) => true,

@@ -15,6 +15,7 @@ use super::stored::wallet::Verified;
 use crate::audit::Event;
 use crate::config::Config;
 use crate::model::{Factor, Outcome, Refusal, Time};
+use crate::policy::hosts::Arrival;
 use crate::policy::rate::Quota;
 use crate::policy::routes::Route;
 use crate::policy::wallet_body::Scanned;
@@ -23,6 +24,7 @@ use crate::policy::wallet_body::Scanned;
 pub struct Request<'a> {
     pub id: &'a str,
     pub config: &'a Arc<Config>,
+    pub arrival: Arrival<'a>,
     pub route: usize,
     pub method: &'a Method,
     /// The path and query as they will be forwarded.

@@ -3,6 +3,7 @@
 mod api_key;
 mod backend;
 mod ids;
+mod names;
 mod organization;
 mod platform;
 mod refusal;
@@ -16,6 +17,7 @@ mod wallet;
 pub use api_key::{Action, Allowance, ApiKey, KeyUse, Permissions, RetiringSecret};
 pub use backend::{Attempt, BackendChange, BackendName, BackendWallet, KeyLimit, Spent};
 pub use ids::{DeviceId, InvitationId, KeyId, MemberId, OrgId, PasskeyId, SessionId, UserId};
+pub use names::{TenantName, Username};
 pub use organization::{Invitation, InvitationStatus, Member, Organization};
 pub use platform::{Claim, Deployment, SigningKey, SigningKeys};
 pub use refusal::{Code, Failure, Outcome, Refusal};

@@ -63,6 +63,12 @@ pub enum Purpose {
     },
     /// Remembers a passkey challenge that was answered, so that it is answered once.
     SpentChallenge,
+    /// Carries a session to another host, in the browser whose cookie there hashes to `binding`.
+    HandOver {
+        session: Digest,
+        host: String,
+        binding: String,
+    },
 }
 
 /// A browser that may skip the second factor.

@@ -5,9 +5,11 @@ use std::time::Duration;
 use http::header::{COOKIE, SET_COOKIE};
 use http::{HeaderMap, HeaderValue};
 
-use crate::model::{Secret, Session, Time};
+use crate::model::{DAY, Secret, Session, Time};
 
 pub const SESSION: Cookie = Cookie("__Host-dalp.session_token");
+/// Stands for the session on one application's host.
+pub const HOST_SESSION: Cookie = Cookie("__Host-dalp.host_session");
 /// A sign-in that awaits its second factor.
 pub const TWO_FACTOR: Cookie = Cookie("__Host-dalp.two_factor");
 pub const TRUSTED_DEVICE: Cookie = Cookie("__Host-dalp.trust_device");
@@ -16,6 +18,7 @@ pub const KNOWN_DEVICE: Cookie = Cookie("__Host-dalp.device");
 pub const PASSKEY_CHALLENGE: Cookie = Cookie("__Host-dalp.passkey");
 
 const PREFIX: &[u8] = b"__Host-dalp.";
+const BINDING: &str = "__Host-dalp.binding_";
 
 #[derive(Clone, Copy, Debug)]
 pub struct Cookie(&'static str);
@@ -31,15 +34,31 @@ impl Cookie {
 
     /// Without `max_age` the cookie ends with the browser.
     pub fn set(self, value: &str, max_age: Option<Duration>) -> HeaderValue {
-        let max_age = max_age.map(|age| format!("; Max-Age={}", age.as_secs())).unwrap_or_default();
-        let text = format!("{}={value}{max_age}; Path=/; HttpOnly; Secure; SameSite=Lax", self.0);
-        // Values are base64 or alphanumeric, which always make a valid header.
-        HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static(""))
+        set(self.0, value, max_age)
     }
 
     pub fn clear(self) -> HeaderValue {
         self.set("", Some(Duration::ZERO))
     }
+}
+
+/// Ties a hand-over to the browser that began it. Tabs that begin at once each get their own, so its
+/// name ends in the first character of its value.
+pub fn set_binding(secret: &Secret) -> HeaderValue {
+    set(&format!("{BINDING}{}", secret.expose().get(..1).unwrap_or_default()), secret.expose(), Some(DAY))
+}
+
+pub fn bindings(headers: &HeaderMap) -> impl Iterator<Item = &str> {
+    pairs(headers)
+        .filter_map(|pair| std::str::from_utf8(pair).ok()?.strip_prefix(BINDING)?.get(1..)?.strip_prefix('='))
+        .filter(|value| value.len() == 43 && value.bytes().all(|byte| byte.is_ascii_alphanumeric()))
+}
+
+fn set(name: &str, value: &str, max_age: Option<Duration>) -> HeaderValue {
+    let max_age = max_age.map(|age| format!("; Max-Age={}", age.as_secs())).unwrap_or_default();
+    let text = format!("{name}={value}{max_age}; Path=/; HttpOnly; Secure; SameSite=Lax");
+    // Values are base64 or alphanumeric, which always make a valid header.
+    HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static(""))
 }
 
 pub fn for_session(secret: &Secret, session: &Session, now: Time) -> HeaderValue {

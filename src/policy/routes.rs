@@ -6,6 +6,8 @@ use std::sync::Arc;
 
 use http::Method;
 
+use super::audience::Audience;
+use super::hosts::HostId;
 use super::path;
 pub use super::pattern::Pattern;
 use crate::model::{Action, Code, Refusal};
@@ -15,6 +17,7 @@ pub struct Routes {
     /// What the gateway answers by itself, ahead of every route.
     own: Vec<(Pattern, Own)>,
     routes: Vec<Route>,
+    basic_auth: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -34,6 +37,12 @@ pub struct Route {
     pub protocol: Protocol,
     pub signing: bool,
     pub websocket: bool,
+    /// Whether opening a WebSocket counts as a write.
+    pub websocket_writes: bool,
+    pub basic_auth: bool,
+    pub audience: Audience,
+    /// The signing routes that lead to its service too, as indexes. Empty unless routes go by host.
+    pub signed_elsewhere: Vec<usize>,
     /// The included file that it is written in. None is the config itself.
     pub file: Option<Arc<Path>>,
     pub line: usize,
@@ -70,6 +79,8 @@ pub enum Destination {
 pub enum Own {
     Api,
     Pages,
+    /// Carries a session to another host.
+    HandOver,
     /// Under `/_gateway/`.
     Gateway,
 }
@@ -107,20 +118,34 @@ impl Routes {
             &["/_gateway/**"]
         };
         let own = accounts.iter().copied().chain(always.iter().map(|&pattern| (pattern, Own::Gateway)));
-        Self { own: own.filter_map(|(pattern, own)| Some((Pattern::parse(pattern).ok()?, own))).collect(), routes }
+        let basic_auth = routes.iter().any(|route| route.basic_auth);
+        Self {
+            own: own.filter_map(|(pattern, own)| Some((Pattern::parse(pattern).ok()?, own))).collect(),
+            basic_auth,
+            routes,
+        }
     }
 
     pub fn all(&self) -> &[Route] {
         &self.routes
     }
 
+    pub fn take_basic_auth(&self) -> bool {
+        self.basic_auth
+    }
+
+    /// As [`Self::find_on`], for the public host.
+    pub fn find<'a>(&self, method: &Method, path: &'a str) -> Result<Match<'a>, Refusal> {
+        self.find_on(HostId::PUBLIC, method, path)
+    }
+
     /// No spelling reaches a weaker route than the plain one: every reading of the path must
     /// lead to the same place.
-    pub fn find<'a>(&self, method: &Method, raw_path: &'a str) -> Result<Match<'a>, Refusal> {
+    pub fn find_on<'a>(&self, host: HostId, method: &Method, raw_path: &'a str) -> Result<Match<'a>, Refusal> {
         let normalized = path::normalize(raw_path)?;
-        let found = self.first(method, &normalized);
+        let found = self.first(host, method, &normalized);
         for reading in path::other_readings(&normalized)? {
-            if self.first(method, &reading).map(|(_, to)| to) != found.map(|(_, to)| to) {
+            if self.first(host, method, &reading).map(|(_, to)| to) != found.map(|(_, to)| to) {
                 return Err(path::invalid("leads to another route when decoded"));
             }
         }
@@ -128,9 +153,14 @@ impl Routes {
         Ok(Match { destination, path: pattern.respell(normalized) })
     }
 
-    /// Messages on a WebSocket are not checked, so none opens where a write would need a wallet.
+    /// As [`Self::allows_websocket_on`], for the public host.
     pub fn allows_websocket(&self, route: &Route, path: &str) -> bool {
-        let signs = |method: &Method| match self.find(method, path) {
+        self.allows_websocket_on(HostId::PUBLIC, route, path)
+    }
+
+    /// Messages on a WebSocket are not checked, so none opens where a write would need a wallet.
+    pub fn allows_websocket_on(&self, host: HostId, route: &Route, path: &str) -> bool {
+        let signs = |method: &Method| match self.find_on(host, method, path) {
             Ok(Match { destination: Destination::Route(index), .. }) => self.routes[index].signing,
             Ok(_) => false,
             Err(refusal) => refusal.code != Code::NoRoute,
@@ -144,7 +174,7 @@ impl Routes {
         self.own.iter().map(|(pattern, _)| pattern).find(|pattern| pattern.covers(&route.pattern))
     }
 
-    fn first(&self, method: &Method, path: &str) -> Option<(&Pattern, Destination)> {
+    fn first(&self, host: HostId, method: &Method, path: &str) -> Option<(&Pattern, Destination)> {
         // Split once, on the stack for all but very deep paths.
         let split = || path.as_bytes().split(|&byte| byte == b'/').filter(|segment| !segment.is_empty());
         let mut shallow: [&[u8]; 16] = [b""; 16];
@@ -160,7 +190,10 @@ impl Routes {
 
         let own = self.own.iter().find(|(pattern, _)| pattern.matches(parts));
         own.map(|(pattern, own)| (pattern, Destination::Own(*own))).or_else(|| {
-            let index = self.routes.iter().position(|route| route.pattern.matches(parts) && route.takes(method))?;
+            let index = self
+                .routes
+                .iter()
+                .position(|route| route.pattern.matches(parts) && route.takes(method) && route.audience.is_on(host))?;
             Some((&self.routes[index].pattern, Destination::Route(index)))
         })
     }
@@ -181,6 +214,10 @@ impl Route {
             protocol: Protocol::Rest,
             signing: false,
             websocket: false,
+            websocket_writes: false,
+            basic_auth: false,
+            audience: Audience::default(),
+            signed_elsewhere: Vec::new(),
             file: None,
             line,
         }
@@ -208,6 +245,26 @@ impl Route {
     /// Whether neither the method nor the route says that a request may change something.
     pub fn is_harmless(&self, method: &Method) -> bool {
         is_safe(method) && self.action(method) == Action::Read
+    }
+
+    /// The method by which a request's permission is judged.
+    pub fn judged_as<'a>(&self, method: &'a Method, websocket: bool) -> &'a Method {
+        if websocket && self.websocket_writes { &Method::POST } else { method }
+    }
+
+    /// Whether a member would open it in a browser, as far as the config tells.
+    pub fn serves_pages(&self) -> bool {
+        self.access == Access::Member
+            && self.takes(&Method::GET)
+            && self.protocol == Protocol::Rest
+            && !self.pattern.starts_with("/api")
+    }
+
+    /// The shortest path that it takes, unless that needs a value for some segment.
+    pub fn entrance(&self) -> Option<String> {
+        let segments = self.pattern.segments().iter().map(|segment| Some(format!("/{}", segment.as_ref()?)));
+        let path: String = segments.collect::<Option<_>>()?;
+        Some(if self.pattern.is_open_ended() || path.is_empty() { path + "/" } else { path })
     }
 
     pub fn signs(&self, method: &Method) -> bool {

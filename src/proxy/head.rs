@@ -7,8 +7,9 @@ use super::names::resembles;
 use super::session::ServerSession;
 use crate::config::Config;
 use crate::model::{Code, Refusal};
+use crate::policy::hosts::Arrival;
 
-pub(super) fn check(session: &ServerSession, config: &Config) -> Result<(), Refusal> {
+pub(super) fn check<'a>(session: &ServerSession, config: &'a Config) -> Result<Arrival<'a>, Refusal> {
     let head = session.req_header();
     let (headers, malformed) = (&head.headers, |problem| Err(Code::BadRequest.because(problem)));
     let mut size = head.raw_path().len();
@@ -36,12 +37,12 @@ pub(super) fn check(session: &ServerSession, config: &Config) -> Result<(), Refu
     }
     let Some(authority) = authority(session) else { return malformed("The request names no host.") };
     let name = host_name(authority).ok_or_else(|| Code::BadRequest.because("The host's port is malformed."))?;
-    if !config.server.hosts.iter().any(|host| host.as_bytes().eq_ignore_ascii_case(name)) {
+    let Some(host) = config.hosts.find(name) else {
         return Err(
             Code::UnknownHost.because(format!("This gateway does not serve that host. Use {}.", config.public_url()))
         );
-    }
-    Ok(())
+    };
+    Ok(config.hosts.arrival(host, headers))
 }
 
 /// Pingora has already refused a `Host` that disagrees with `:authority` or the target.

@@ -6,8 +6,9 @@ use axum::Router;
 use axum::extract::State;
 use axum::response::Redirect;
 use axum::routing::get;
-use http::header::CONTENT_TYPE;
-use http::{StatusCode, Uri};
+use http::header::{CONTENT_TYPE, HOST};
+use http::uri::Authority;
+use http::{HeaderMap, StatusCode, Uri};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -34,11 +35,18 @@ pub(super) async fn serve(listener: TcpListener, proxy: Arc<Proxy>) {
     accept(listener, router.with_state(Arc::clone(&proxy)), proxy).await;
 }
 
-/// Always to the public URL, never to the host that the client named.
+/// To the public URL, or to a host that has routes of its own; never to another that the client named.
 pub(super) async fn redirect(listener: TcpListener, proxy: Arc<Proxy>) {
-    let onward = async |State(proxy): State<Arc<Proxy>>, uri: Uri| {
+    let onward = async |State(proxy): State<Arc<Proxy>>, headers: HeaderMap, uri: Uri| {
         let target = uri.path_and_query().map(|target| target.as_str()).filter(|target| target.starts_with('/'));
-        Redirect::permanent(&format!("{}{}", proxy.site().config.public_url(), target.unwrap_or("/")))
+        let config = &proxy.site().config;
+        let named = headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+        let host = named.and_then(|named| config.hosts.find(named.host().as_bytes())).filter(|_| config.hosts.differ());
+        Redirect::permanent(&format!(
+            "{}{}",
+            host.map_or(config.public_url(), |host| &host.origins.own),
+            target.unwrap_or("/")
+        ))
     };
     accept(listener, Router::new().fallback(onward).with_state(Arc::clone(&proxy)), proxy).await;
 }

@@ -16,7 +16,8 @@ use serde::de::DeserializeOwned;
 use super::engine::Notice;
 use crate::model::{
     Allowance, ApiKey, BackendChange, BackendName, BackendWallet, Claim, Deployment, Guesses, Invitation, KeyLimit,
-    KeyUse, Member, Organization, Passkey, Session, SigningKeys, Ticket, TrustedDevice, UnknownName, User, Wallet,
+    KeyUse, Member, Organization, Passkey, Session, SigningKeys, TenantName, Ticket, TrustedDevice, UnknownName, User,
+    Username, Wallet,
 };
 
 pub trait Record: Serialize + DeserializeOwned {
@@ -45,6 +46,7 @@ pub struct Many<R>(&'static str, PhantomData<R>);
 pub const ONLY: &str = "only";
 
 pub const USER_BY_EMAIL: Unique<User> = Unique("email", PhantomData);
+pub const USERNAME_OF_USER: Unique<Username> = Unique("user", PhantomData);
 pub const SESSION_BY_SECRET: Unique<Session> = Unique("secret", PhantomData);
 pub const SESSIONS_OF_USER: Many<Session> = Many("user", PhantomData);
 pub const TICKETS_OF_USER: Many<Ticket> = Many("user", PhantomData);
@@ -85,6 +87,9 @@ macro_rules! records {
 
 records! {
     User "user" |r| id r.id, indexes [USER_BY_EMAIL.key(&r.email)], notice Notice::User(r.id.clone());
+    Username "username" |r| id r.name.to_ascii_lowercase(),
+        indexes r.is_current.then(|| USERNAME_OF_USER.key(&r.user_id)),
+        notice Notice::User(r.user_id.clone());
     Session "session" |r| id r.id,
         indexes [SESSION_BY_SECRET.key(&r.secret), SESSIONS_OF_USER.key(&r.user_id, r)],
         notice Notice::User(r.user_id.clone());
@@ -96,6 +101,7 @@ records! {
         indexes [PASSKEY_BY_CREDENTIAL.key(&r.credential_id), PASSKEYS_OF_USER.key(&r.user_id, r)];
     Wallet "wallet" |r| id r.user_id;
     Organization "organization" |r| id r.id, indexes [ORGANIZATION_BY_SLUG.key(&r.slug)];
+    TenantName "tenant_name" |r| id r.name;
     Member "member" |r| id pair(&r.organization_id, &r.user_id),
         indexes [MEMBERS_OF_ORGANIZATION.key(&r.organization_id, r), MEMBERSHIPS_OF_USER.key(&r.user_id, r)],
         notice Notice::User(r.user_id.clone());

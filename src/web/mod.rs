@@ -3,6 +3,8 @@
 
 pub mod api;
 pub mod cors;
+pub mod hand_over;
+pub mod hosts;
 pub mod own;
 pub mod pages;
 pub mod refusal;
@@ -15,12 +17,14 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
 use crate::config::Config;
 use crate::model::{Time, text};
+use crate::policy::hosts::Arrival;
 
 pub type Reply = http::Response<Bytes>;
 
 pub struct Request<'a> {
     pub id: &'a str,
     pub config: &'a Config,
+    pub arrival: Arrival<'a>,
     pub method: &'a Method,
     /// The path that was judged.
     pub path: &'a str,

@@ -7,7 +7,7 @@ use http::{HeaderName, HeaderValue, StatusCode};
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 
-use super::{Reply, Request, pages};
+use super::{Reply, Request, hosts, pages};
 use crate::config::Pages;
 use crate::model::{Code, Refusal};
 use crate::policy::origin::is_navigation;
@@ -24,6 +24,15 @@ const SPARE: usize = 4096;
 pub fn render(request: &Request<'_>, refusal: Refusal, protocol: Protocol, invited: bool) -> Reply {
     let navigates = is_navigation(request.method, request.headers);
     match step(&request.config.pages, refusal.code, invited) {
+        // The steps are taken on the public host, whose hand-over asks for the sign-in by itself.
+        Some(page) if navigates && request.arrival.is_apart => {
+            let step = (refusal.code != Code::Unauthorized).then_some(page);
+            let start = hosts::link(hosts::START, &Vec::from_iter(step.map(|page| ("step", page))));
+            let kept = request.target.len() > LONG && request.config.pages.serve;
+            let kept = kept.then(|| pages::long_link::keep(request, &start).ok()).flatten();
+            kept.unwrap_or_else(|| hosts::depart(request, step, request.target))
+        }
+        Some(_) if request.arrival.is_apart => json(refusal, Some(hosts::START), protocol),
         Some(page) if navigates => detour(request, page),
         None if navigates => match pages::error::render(request, &refusal) {
             Ok(mut reply) => {

@@ -8,6 +8,7 @@ mod audit;
 mod checks;
 mod formats;
 mod framing;
+mod hand_over;
 mod headers;
 mod key_use;
 mod limits;

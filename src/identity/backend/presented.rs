@@ -85,5 +85,5 @@ fn hash(carrier: Carrier, parts: &[&[u8]]) -> Fingerprint {
     }
     let mut sha256 = [0; 32];
     sha256.copy_from_slice(hash.finish().as_ref());
-    Fingerprint { is_key: carrier == Carrier::Key, sha256 }
+    Fingerprint { is_key: carrier == Carrier::Key, is_digest: false, sha256 }
 }

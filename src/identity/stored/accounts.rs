@@ -6,6 +6,7 @@ use http::{HeaderMap, HeaderValue};
 
 use super::records::{CallerRecords, Presented};
 use crate::config::Config;
+use crate::credential::host_cookie::SessionDigest;
 use crate::credential::keyring::Use;
 use crate::credential::sha256;
 use crate::identity::caller::{Caller, Key, Via};
@@ -13,7 +14,7 @@ use crate::identity::credential::{Credential, Fingerprint};
 use crate::identity::introduction::Introduction;
 use crate::identity::signer::CurrentSigner;
 use crate::identity::usage::KeyUsage;
-use crate::model::{Code, MINUTE, Outcome, Permissions, Secret, Session, Time, User};
+use crate::model::{Code, Digest, MINUTE, Outcome, Permissions, Secret, Session, Time, User};
 use crate::policy::cookies;
 use crate::services::Services;
 use crate::store::records::{INVITATIONS_TO_EMAIL, KEY_BY_SECRET, ONLY, SESSION_BY_SECRET};
@@ -123,6 +124,8 @@ impl StoredCallers {
                 let retires_at = key.retiring.as_ref().filter(|old| old.secret == digest).map(|old| old.until);
                 Presented::Key { key, retires_at }
             })
+        } else if fingerprint.is_digest {
+            tx.find(SESSION_BY_SECRET, Digest::from(SessionDigest(fingerprint.sha256)))?.map(Presented::Session)
         } else {
             tx.find(SESSION_BY_SECRET, keys.digest(Use::Session, "", &fingerprint.sha256))?.map(Presented::Session)
         };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::CONTENT_LENGTH;
+use http::header::{CONTENT_LENGTH, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method, StatusCode};
 use pingora::time::timeout;
 
@@ -13,6 +13,8 @@ use super::state::{Exchange, as_text};
 use crate::audit::Event;
 use crate::config::Config;
 use crate::model::{Code, Failure, Outcome, Refusal, Time};
+use crate::policy::basic_auth;
+use crate::policy::hosts::Arrival;
 use crate::policy::routes::{Own, Protocol};
 use crate::proxy::peer::Peer;
 use crate::proxy::session::{LINGER, ServerSession};
@@ -71,8 +73,15 @@ impl Exchange<'_> {
             session.status = session.status.and(Some(status));
             return sent;
         }
-        let request = web_request(head, head.uri.path(), &self.id, &self.site.config, self.client, self.now);
-        let reply = web::refusal::render(&request, refusal, self.protocol, invited);
+        let request =
+            web_request(head, head.uri.path(), &self.id, &self.site.config, self.arrival, self.client, self.now);
+        let mut reply = web::refusal::render(&request, refusal, self.protocol, invited);
+        if self.basic_auth
+            && reply.status() == StatusCode::UNAUTHORIZED
+            && basic_auth::is_challenged(&head.method, &head.headers)
+        {
+            reply.headers_mut().insert(WWW_AUTHENTICATE, basic_auth::CHALLENGE.clone());
+        }
         self.send(session, reply).await
     }
 
@@ -99,18 +108,23 @@ impl Exchange<'_> {
         self.route = match own {
             Own::Api => &self.site.api,
             Own::Pages => &self.site.pages,
-            Own::Gateway => &self.site.own,
+            Own::Gateway | Own::HandOver => &self.site.own,
         };
         let body = body::read(session, web::api::LARGEST_BODY, self.site.config.limits.body_timeout).await?;
         let (gateway, config) = (Arc::clone(&self.proxy.gateway), Arc::clone(&self.site.config));
         let (head, id, client) = (session.req_header().as_owned_parts(), self.id.clone(), self.client);
-        let is_logged = self.proxy.access_log.is_some();
+        let (is_logged, host) = (self.proxy.access_log.is_some(), self.arrival.host.id);
         let answering = tokio::task::spawn_blocking(move || {
-            let request = web_request(&head, &path, &id, &config, client, gateway.services.clock.now());
+            let arrival = config.hosts.arrival(config.hosts.get(host), &head.headers);
+            let request = web_request(&head, &path, &id, &config, arrival, client, gateway.services.clock.now());
             let sender = || gateway.identities.stored.sender(&config, request.headers, request.now);
             // Asked first, since the call may end its own session.
             let logged = is_logged.then(sender).flatten();
             let answer = match own {
+                _ if let Some(answer) = web::hosts::elsewhere(&request, own).transpose() => {
+                    answer.map(|reply| (reply, None))
+                }
+                Own::HandOver => web::hand_over::handle(&gateway, &request).map(|reply| (reply, None)),
                 Own::Api => Ok(web::api::handle(&gateway, &request, &body)),
                 Own::Gateway => web::own::handle(&gateway, &request).map(|reply| (reply, None)),
                 Own::Pages => web::pages::handle(&gateway, &request).map(|reply| (reply, None)),
@@ -133,12 +147,14 @@ fn web_request<'a>(
     path: &'a str,
     id: &'a HeaderValue,
     config: &'a Config,
+    arrival: Arrival<'a>,
     client: IpAddr,
     now: Time,
 ) -> web::Request<'a> {
     web::Request {
         id: as_text(id),
         config,
+        arrival,
         method: &head.method,
         path,
         target: head::target_of(&head.uri),

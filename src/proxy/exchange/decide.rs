@@ -9,9 +9,10 @@ use http::{HeaderValue, Uri};
 
 use super::state::{Exchange, WOULD_REFUSE, as_text};
 use crate::config::Config;
-use crate::gate::{Admission, Gate, Permit};
+use crate::gate::{Admission, Gate, Permit, check_other_hosts, no_websocket};
 use crate::identity;
 use crate::model::{Code, Failure, Outcome, Refusal, Time};
+use crate::policy::hosts::Arrival;
 use crate::policy::routes::{Destination, Own};
 use crate::proxy::session::ServerSession;
 use crate::proxy::{body, head};
@@ -36,7 +37,7 @@ impl Exchange<'_> {
     pub async fn decide(&mut self, session: &mut ServerSession) -> Outcome<Step> {
         let site = self.site;
         let config = &site.config;
-        head::check(session, config).inspect_err(|_| {
+        self.arrival = head::check(session, config).inspect_err(|_| {
             session.close_afterwards();
             // An oRPC client reads a refusal, of its batch say, only in its own envelope.
             let head = session.req_header();
@@ -49,25 +50,34 @@ impl Exchange<'_> {
         if let Some(reply) = web::cors::preflight(&config.server.origins, &head.method, &head.headers) {
             return Ok(Step::Reply(reply));
         }
-        let found = config.routes.find(&head.method, head.uri.path())?;
+        let host = self.arrival.host.id;
+        if web::hand_over::is_at(config, head.uri.path()) {
+            return Ok(Step::Own { own: Own::HandOver, path: head.uri.path().to_owned() });
+        }
+        let found = match config.routes.find_on(host, &head.method, head.uri.path()) {
+            Err(refusal) if refusal.code == Code::NoRoute && web::pages::is_front(config, head) => {
+                return Ok(Step::Own { own: Own::Pages, path: web::pages::FRONT.to_owned() });
+            }
+            found => found?,
+        };
         let index = match found.destination {
             Destination::Route(index) => index,
             Destination::Own(own) => return Ok(Step::Own { own, path: found.path.into_owned() }),
         };
         let route = &config.routes.all()[index];
-        (self.route, self.protocol) = (&site.routes[index], route.protocol);
+        (self.route, self.protocol, self.basic_auth) = (&site.routes[index], route.protocol, route.basic_auth);
         let websocket = head::is_websocket(session);
-        let opens_tunnel = websocket && !config.routes.allows_websocket(route, &found.path);
+        let opens_tunnel = websocket && !config.routes.allows_websocket_on(host, route, &found.path);
         let target = forwarded_target(&head.uri, found.path, config.upstreams[route.upstream].strip_prefix.as_deref())?;
+        check_other_hosts(config, host, route, &head.method, target.path(), websocket)?;
 
         let (id, client, now) = (self.id.clone(), self.client, self.now);
-        let request = |session| gate_request(session, &id, config, index, &target, client, now);
+        let matched = (self.arrival, index);
+        let request = |session| gate_request(session, &id, config, matched, &target, client, now);
         let gate = &self.proxy.gateway.gate;
         let admission = gate.admit(&request(session), &mut self.findings).await;
         if opens_tunnel && admission.is_ok() {
-            return Err(Code::Forbidden
-                .because("WebSockets are not accepted here, since their messages cannot be verified.")
-                .into());
+            return Err(no_websocket().into());
         }
         let limits = &config.limits;
         let permit = match admission {
@@ -79,7 +89,7 @@ impl Exchange<'_> {
                     return self.overlook(session, index, refusal.into(), None);
                 }
                 let body = Box::pin(body::read(session, limit, limits.body_timeout)).await?;
-                let request = gate_request(session, &id, config, index, &target, client, now);
+                let request = gate_request(session, &id, config, matched, &target, client, now);
                 let latest = Arc::clone(&self.proxy.site().config);
                 match Box::pin(gate.confirm(authorized, &request, body.clone(), latest, &mut self.findings)).await {
                     Ok(permit) => permit,
@@ -92,7 +102,7 @@ impl Exchange<'_> {
                 if call.needs_body {
                     body = Some(Box::pin(body::read(session, web::api::LARGEST_BODY, limits.body_timeout)).await?);
                 }
-                let request = gate_request(session, &id, config, index, &target, client, now);
+                let request = gate_request(session, &id, config, matched, &target, client, now);
                 Box::pin(gate.attend(&request, body, &mut self.findings)).await?
             }
         };
@@ -110,7 +120,11 @@ impl Exchange<'_> {
         let (config, head) = (&self.site.config, session.req_header());
         let Some(permit) = Gate::overlook(config, body) else { return Err(failure) };
         body::check_length(session, config.limits.body_size)?;
-        let target = forwarded_target(&head.uri, config.routes.find(&head.method, head.uri.path())?.path, None)?;
+        let target = forwarded_target(
+            &head.uri,
+            config.routes.find_on(self.arrival.host.id, &head.method, head.uri.path())?.path,
+            None,
+        )?;
         self.record_refusal(session, WOULD_REFUSE, failure.into_refusal().code);
         (self.overlooked, self.findings.quota) = (true, None);
         Ok(Step::Forward { route, permit, target })
@@ -121,7 +135,7 @@ fn gate_request<'a>(
     session: &'a ServerSession,
     id: &'a HeaderValue,
     config: &'a Arc<Config>,
-    route: usize,
+    (arrival, route): (Arrival<'a>, usize),
     target: &'a Uri,
     client: IpAddr,
     now: Time,
@@ -130,6 +144,7 @@ fn gate_request<'a>(
     identity::Request {
         id: as_text(id),
         config,
+        arrival,
         route,
         method: &head.method,
         target: head::target_of(target),

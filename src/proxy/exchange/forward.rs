@@ -56,12 +56,13 @@ impl Exchange<'_> {
             framing,
             websocket: head::is_websocket(session) && !has_body,
         };
+        let websocket = forwarding.websocket;
         let (method, progress) = (head.method.clone(), Progress::default());
         let watchdog = Watchdog {
             proxy: self.proxy,
             site: self.site,
             route,
-            method: &method,
+            method: route.judged_as(&method, websocket),
             permit: &permit,
             progress: &progress,
             started: self.started,

@@ -8,6 +8,7 @@ use http::HeaderValue;
 use crate::audit::Event;
 use crate::identity::Findings;
 use crate::model::{Code, Time};
+use crate::policy::hosts::Arrival;
 use crate::policy::routes::Protocol;
 use crate::proxy::headers::Additions;
 use crate::proxy::peer::Peer;
@@ -26,7 +27,10 @@ pub(super) struct Exchange<'a> {
     pub started: Instant,
     pub cors_origin: Option<HeaderValue>,
     pub route: &'a RouteMetrics,
+    pub arrival: Arrival<'a>,
     pub protocol: Protocol,
+    /// Whether its route takes a key by Basic.
+    pub basic_auth: bool,
     pub findings: Findings,
     /// Why the gate, or the gateway's own endpoint, said no.
     pub refused: Option<Code>,

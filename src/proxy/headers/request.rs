@@ -137,7 +137,7 @@ fn request_fields(
             _ if name == AUTHORIZATION => credentials.pass_authorization(value, config),
             _ => !WITHHELD.contains(name),
         };
-        if passes {
+        if passes && !upstream.identity_headers.withheld.iter().any(|withheld| resembles(name, withheld)) {
             unless_fixed(name, value);
         }
     }

@@ -21,7 +21,8 @@ struct ErrorPage<'a> {
     home: &'a str,
     /// Whether the gateway's other pages and images can be reached from here.
     served: bool,
-    may_retry: bool,
+    /// Where trying again leads, if that may help. Empty for this very address.
+    retry: Option<&'a str>,
 }
 
 pub fn render(request: &Request<'_>, refusal: &Refusal) -> anyhow::Result<Reply> {
@@ -36,7 +37,11 @@ pub fn render(request: &Request<'_>, refusal: &Refusal) -> anyhow::Result<Reply>
         request_id: request.id,
         home: request.config.public_url(),
         served: pages.serve && refusal.code != Code::UnknownHost,
-        may_retry: request.method == Method::GET && (status == 429 || status >= 500),
+        retry: refusal
+            .data
+            .get("location")
+            .and_then(|location| location.as_str())
+            .or((request.method == Method::GET && (status == 429 || status >= 500)).then_some("")),
     };
     let source = format!("'sha256-{}'", BASE64_STANDARD.encode(sha256(styles.as_bytes())));
     frame::document(StatusCode::from_u16(status)?, &page, &source)

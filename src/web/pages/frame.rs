@@ -19,6 +19,8 @@ pub struct Frame<'a> {
     /// Where the page's script goes when the step is done.
     pub destination: &'a str,
     pub sign_in: &'a str,
+    /// The origin of an alias that the request named, if a sign-in there would be refused.
+    pub alias: Option<&'a str>,
 }
 
 impl<'a> Frame<'a> {
@@ -31,6 +33,7 @@ impl<'a> Frame<'a> {
             session: None,
             destination: "/",
             sign_in: &pages.sign_in,
+            alias: None,
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The pages under `/auth/`. They only read: every change goes from their scripts to the account
 //! API, as it would from any other client.
 
+mod applications;
 pub(super) mod assets;
 pub mod error;
 mod frame;
@@ -17,9 +18,23 @@ use http::{HeaderValue, Method};
 
 use self::visit::{Page, Stop, Visit};
 use super::{Reply, Request, refusal};
+use crate::config::Config;
 use crate::gateway::Gateway;
 use crate::model::{Code, Outcome};
+use crate::policy::origin::is_navigation;
 use crate::policy::routes::Protocol;
+
+/// The page that stands in for `/` where no route takes it.
+pub const FRONT: &str = "/auth/applications";
+
+/// Whether a request that no route takes is a person's for the front page.
+pub fn is_front(config: &Config, head: &http::request::Parts) -> bool {
+    head.uri.path() == "/"
+        && head.method == Method::GET
+        && config.pages.serve
+        && config.backend.is_none()
+        && is_navigation(&head.method, &head.headers)
+}
 
 /// Blocks.
 pub fn handle(gateway: &Gateway, request: &Request<'_>) -> Outcome<Reply> {
@@ -44,6 +59,7 @@ pub fn handle(gateway: &Gateway, request: &Request<'_>) -> Outcome<Reply> {
         "onboarding" => joining::onboarding,
         "invitation" => joining::invitation,
         "" | "account" => settings::account,
+        "applications" => applications::applications,
         "api-keys" => settings::api_keys,
         "members" => settings::members,
         "users" => settings::users,

@@ -64,7 +64,7 @@ pub fn sign_in(visit: &Visit<'_>) -> Page {
     let challenge = cookies::TWO_FACTOR.read(visit.request.headers).map(Secret::from);
     visit.show(&SignIn {
         awaits_code: challenge.map_or(Ok(false), |challenge| two_factor::is_pending(&visit.context, &challenge))?,
-        frame: visit.frame("Sign in"),
+        frame: Frame { alias: visit.request.arrival.host.foreign_alias(), ..visit.frame("Sign in") },
         passkeys: offers_passkeys(config),
         trusts_devices: !config.two_factor.trust_device_for.is_zero(),
         forgot_password: visit.link("/auth/forgot-password"),

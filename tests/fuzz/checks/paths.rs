@@ -66,6 +66,10 @@ pub fn routes(patterns: &[&str]) -> Routes {
         protocol: Protocol::Rest,
         signing: false,
         websocket: false,
+        websocket_writes: false,
+        basic_auth: false,
+        audience: Default::default(),
+        signed_elsewhere: Vec::new(),
         file: None,
         line: 1,
     };
