@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::keys::last_active;
 use super::upkeep::key_file_fault;
-use super::{Operator, Report};
+use super::{Operator, Report, applications};
 use crate::config::Config;
 use crate::model::{ApiKey, DAY, Deployment, Factor, Member, Outcome, Time, User};
 use crate::policy::routes::{Route, is_safe};
@@ -33,6 +33,11 @@ pub(super) fn run(operator: &Operator<'_>) -> Outcome<Report> {
         ("audit-trail", "The audit trail is whole", Vec::from_iter(super::audit::fault(&operator.gateway.services))),
         ("file-permissions", "Secrets are private", file_permissions(config)),
         ("identity", "Callers are identified, and the checks are enforced", super::backend::findings(config)),
+        (
+            "organizations",
+            "The organizations that routes name exist",
+            applications::organizations(config, operator.context.store())?,
+        ),
         ("upstreams", "Upstreams answer", upstreams(config)?),
         (
             "config",
@@ -67,7 +72,7 @@ pub(super) fn run(operator: &Operator<'_>) -> Outcome<Report> {
 }
 
 /// Safer settings that are off by default. They fail nothing, since a config that passed must keep passing.
-fn advice(config: &Config) -> Vec<&'static str> {
+fn advice(config: &Config) -> Vec<String> {
     let settings = [
         (
             config.limits.connections_per_address.is_none(),
@@ -78,7 +83,11 @@ fn advice(config: &Config) -> Vec<&'static str> {
             "The API accepts PINs such as 123456; set wallet.refuse_common_pins = true",
         ),
     ];
-    settings.into_iter().filter_map(|(is_off, advice)| is_off.then_some(advice)).collect()
+    settings
+        .into_iter()
+        .filter_map(|(is_off, advice)| is_off.then(|| advice.to_owned()))
+        .chain(applications::advice(config))
+        .collect()
 }
 
 fn two_factor(config: &Config) -> Vec<String> {
@@ -147,6 +156,7 @@ fn lets_through((index, route): (usize, &Route), (at, signer): (usize, &Route), 
             && (other.pattern.covers(&signer.pattern) || other.pattern.covers(&route.pattern))
     };
     route.pattern.overlaps(&signer.pattern)
+        && route.audience.shares_host(&signer.audience)
         && (index < at || !signer.methods.is_empty())
         && !routes[..index].iter().any(guarded)
 }

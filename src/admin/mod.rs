@@ -1,6 +1,7 @@
 //! The operator's commands. They are data, so that they run alike in the command's own process and
 //! in a running gateway. Whoever can run them holds the key file, so no permission is checked.
 
+mod applications;
 mod audit;
 mod backend;
 mod doctor;

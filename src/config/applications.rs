@@ -52,13 +52,18 @@ impl<'a> Known<'a> {
     }
 }
 
-pub(super) fn audience(table: &Table<'_>, known: &Known<'_>, access: Access) -> Audience {
+/// A table's own `hosts`, or else those of the `include` that it stands in.
+pub(super) fn hosts_of(table: &Table<'_>, served: &[String], included: &[HostId]) -> Vec<HostId> {
     let host = |typed: &str| {
         let name = Host::parse(typed.trim()).map(|host| host.to_string()).unwrap_or_default();
-        HostId::of(&name, known.hosts).ok_or_else(|| {
+        HostId::of(&name, served).ok_or_else(|| {
             (format!("\"{typed}\" is not served"), "list it in server.hosts, without scheme or port".into())
         })
     };
+    if table.has("hosts") { some(table, "hosts", host) } else { included.to_vec() }
+}
+
+pub(super) fn audience(table: &Table<'_>, known: &Known<'_>, included: &[HostId], access: Access) -> Audience {
     let tenant = |typed: &str| match typed.trim() {
         name if !name.is_empty() && !name.contains([' ', '*', ',']) => {
             Ok(Tenant { name: name.to_owned(), id: OnceLock::new() })
@@ -70,7 +75,7 @@ pub(super) fn audience(table: &Table<'_>, known: &Known<'_>, access: Access) -> 
         name => complain(format!("there is no role `{name}`"), suggest(&name, known.roles.iter().copied())),
     };
     let audience = Audience {
-        hosts: some(table, "hosts", host),
+        hosts: hosts_of(table, known.hosts, included),
         organizations: some(table, "organizations", tenant),
         roles: some(table, "roles", role),
     };

@@ -2,20 +2,25 @@
 
 use std::path::{Path, PathBuf};
 
+use super::applications;
 use super::problem::Severity;
 use super::reader::{Reader, Source, Table};
 use super::text::{decode, read_small};
 use crate::credential::sha256;
+use crate::policy::hosts::HostId;
 
 const MOST_FILES: usize = 64;
 
-/// Gives `visit` each route's table in order, those of included files too.
-pub(super) fn each_route(root: &Table<'_>, visit: &mut dyn FnMut(&Table<'_>)) {
-    Walk { visit, open: Vec::new(), done: Vec::new() }.routes(root);
+/// Gives `visit` each route's table in order, those of included files too. With it go the `hosts` of the
+/// nearest `include` that has any.
+pub(super) fn each_route(root: &Table<'_>, served: &[String], visit: &mut dyn FnMut(&Table<'_>, &[HostId])) {
+    Walk { visit, served, hosts: Vec::new(), open: Vec::new(), done: Vec::new() }.routes(root);
 }
 
 struct Walk<'a> {
-    visit: &'a mut dyn FnMut(&Table<'_>),
+    visit: &'a mut dyn FnMut(&Table<'_>, &[HostId]),
+    served: &'a [String],
+    hosts: Vec<HostId>,
     /// The files that are being read, and those that have been, with links resolved.
     open: Vec<PathBuf>,
     done: Vec<PathBuf>,
@@ -30,18 +35,19 @@ impl Walk<'_> {
             root.error("routes", "there is no route", "add [[routes]] with path = \"/**\" and upstream = \"app\"");
         }
         for table in &tables {
-            if table.has("include") { self.include(table) } else { (self.visit)(table) }
+            if table.has("include") { self.include(table) } else { (self.visit)(table, &self.hosts) }
         }
     }
 
     fn include(&mut self, table: &Table<'_>) {
-        for key in table.keys().into_iter().filter(|&key| key != "include") {
+        for key in table.keys().into_iter().filter(|&key| key != "include" && key != "hosts") {
             table.error(
                 key,
                 "has no effect beside include",
                 "set it on the included routes, or start a new [[routes]]",
             );
         }
+        let hosts = applications::hosts_of(table, self.served, &self.hosts);
         let Some(name) = table.get::<String>("include") else { return };
         let path = table.reader.folder.join(name);
         let refuse = |fault: &str, advice| table.error("include", format_args!("{} {fault}", path.display()), advice);
@@ -58,7 +64,9 @@ impl Walk<'_> {
         match read_small(&path) {
             Ok(bytes) => {
                 self.open.push(real);
+                let outer = std::mem::replace(&mut self.hosts, hosts);
                 self.file(table.reader, &path, &bytes);
+                self.hosts = outer;
                 self.done.extend(self.open.pop());
             }
             Err(error) => refuse(&format!("cannot be read: {error}"), "paths are relative to the including file"),

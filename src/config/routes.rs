@@ -40,8 +40,8 @@ pub(super) fn read(
     backend: Option<&Backend>,
 ) -> Routes {
     let mut routes = backend.map(backend_routes::for_accounts).unwrap_or_default();
-    include::each_route(root, &mut |table| {
-        let route = route(table, upstreams, known);
+    include::each_route(root, known.hosts, &mut |table, hosts| {
+        let route = route(table, upstreams, known, hosts);
         if let Some((route, backend)) = route.as_ref().zip(backend) {
             backend_routes::check(table, route, upstreams, backend);
         }
@@ -110,7 +110,7 @@ pub(super) fn check_pages(table: &Table<'_>, pages: &Pages, routes: &Routes) {
     }
 }
 
-fn route(table: &Table<'_>, upstreams: &[Upstream], known: &Known<'_>) -> Option<Route> {
+fn route(table: &Table<'_>, upstreams: &[Upstream], known: &Known<'_>, hosts: &[HostId]) -> Option<Route> {
     let pattern = table.require("path", "path = \"/**\"").parse("path", |path| {
         Pattern::parse(path).or_else(|advice| complain(format!("\"{path}\" is not a pattern"), advice))
     });
@@ -125,7 +125,7 @@ fn route(table: &Table<'_>, upstreams: &[Upstream], known: &Known<'_>) -> Option
         table.error("methods", "is empty", "list methods, or leave the key out to take all");
     }
     let access = table.get("access").unwrap_or_default();
-    let audience = applications::audience(table, known, access);
+    let audience = applications::audience(table, known, hosts, access);
     // Read as "all", a faulty list would seem to hide the routes below.
     let is_placed = table.reader.problem_count() == before;
     let namespace = table.parse("namespace", values::name);

@@ -1,14 +1,22 @@
 // The keys that fit a route to an unchanged application.
 
 import assert from "node:assert/strict";
-import { readFile, rm } from "node:fs/promises";
+import { readFile, rm, writeFile } from "node:fs/promises";
 import { after, before, test } from "node:test";
+import * as backendMode from "./support/backend-mode.js";
 import { NAVIGATE } from "./support/hosts.js";
 import { addUser, enrol, newMember, newOwner, ok, pin, refused, startGateway, until } from "./support/index.js";
 import { fails, inCheckout, newKey, prepared, reloaded, started } from "./support/operating.js";
 import { echoed, openSocket, startStreamer } from "./support/streams.js";
 
-const IDENTITY = { "X-User": "username", Remote_Email: "email", "X-Name": "name", "X-Id": "id", "X-Org": "organization", "X-Role": "role" };
+const IDENTITY = {
+  "X-User": "username",
+  Remote_Email: "email",
+  "X-Name": "name",
+  "X-Id": "id",
+  "X-Org": "organization",
+  "X-Role": "role",
+};
 const ROUTES = [
   { path: "/open/**", upstream: "app", access: "public" },
   { path: "/twin/**", upstream: "twin" },
@@ -41,10 +49,11 @@ const basic = (text) => ({ authorization: `Basic ${Buffer.from(text).toString("b
 const username = async (email) => (await gateway.json(["user", "show", email])).username;
 const explain = async (...args) => (await gateway.json(["explain", ...args])).result;
 
-async function findings(id, of = gateway) {
-  const { checks } = await of.json(["doctor"], { check: false });
-  return checks.find((check) => check.id === id).findings.join("\n");
-}
+const doctor = (of) => of.json(["doctor"], { check: false });
+
+/** The routes that doctor's tips name with these words. */
+const tipped = async (of, words) =>
+  (await doctor(of)).advice.filter((tip) => tip.includes(words)).map((tip) => tip.split(" ")[0]);
 
 test('with websocket = "write" a reader opens none', async () => {
   const from = lab.upgrades.length;
@@ -60,7 +69,7 @@ test('with websocket = "write" a reader opens none', async () => {
   assert.deepEqual([await explain(...asReader), await explain(...asReader, "--websocket")], ["allowed", "FORBIDDEN"]);
   assert.equal(await explain("GET", "/kernel", "--user", owner.email, "--websocket"), "allowed");
   assert.equal(await explain("GET", "/git/x", "--user", owner.email, "--websocket"), "FORBIDDEN");
-  assert.deepEqual((await findings("websockets")).match(/^\S+/gm), ["/twin/**", "/feed"]);
+  assert.deepEqual(await tipped(gateway, "open a WebSocket"), ["/twin/**", "/feed"]);
 
   const kernel = await openSocket(owner.browser, "/kernel");
   assert.equal(await echoed(kernel, "run"), "run");
@@ -82,9 +91,17 @@ test("a route for some organizations or roles refuses the rest, sessions and key
 });
 
 test("a slug that changes hands carries no access", async (t) => {
-  const routes = ["first", "second", "awaited"].map((slug) => ({ path: `/${slug}`, upstream: "app", organizations: [slug] }));
+  const routes = ["first", "second", "awaited"].map((slug) => ({
+    path: `/${slug}`,
+    upstream: "app",
+    organizations: [slug],
+  }));
   const own = await started(t, { routes, accounts: { sign_up: "open" } });
-  const [first, second, taker] = [await newOwner(own, { slug: "first" }), await newOwner(own, { slug: "second" }), await newOwner(own)];
+  const [first, second, taker] = [
+    await newOwner(own, { slug: "first" }),
+    await newOwner(own, { slug: "second" }),
+    await newOwner(own),
+  ];
   const rename = ({ browser }, slug) => browser.call("organization/update", { data: { slug } });
 
   // Before any request has used the route.
@@ -99,11 +116,18 @@ test("a slug that changes hands carries no access", async (t) => {
   await own.restart();
   await refused(heir.browser.get("/second"), 403, "FORBIDDEN");
   await refused(taker.browser.get("/first"), 403, "FORBIDDEN");
-  assert.match(await findings("organizations", own), /slug is now renamed.*\n.*was deleted.*\n.*awaited, which is no organization's/);
+  assert.match(
+    (await doctor(own)).checks.find(({ id }) => id === "organizations").findings.join("\n"),
+    /slug is now renamed.*\n.*was deleted.*\n.*awaited, which is no organization's/,
+  );
 
   // A slug that waits for its organization is not for whoever comes first.
   await refused(rename(taker, "Awaited"), 400, "ORGANIZATION_ALREADY_EXISTS");
-  await refused(taker.browser.call("organization/create", { name: "A", slug: "awaited" }), 400, "ORGANIZATION_ALREADY_EXISTS");
+  await refused(
+    taker.browser.call("organization/create", { name: "A", slug: "awaited" }),
+    400,
+    "ORGANIZATION_ALREADY_EXISTS",
+  );
   await refused(taker.browser.get("/awaited"), 403, "FORBIDDEN");
   ok(await (await newOwner(own, { slug: "awaited" })).browser.get("/awaited"));
 
@@ -114,7 +138,10 @@ test("a slug that changes hands carries no access", async (t) => {
 test("identity headers come from the gateway alone, on every route to the application", async () => {
   const names = ["x-user", "x_user", "X.User", "remote-email", "remote_email", "x-role"];
   const forged = { ...Object.fromEntries(names.map((name) => [name, "forged"])), connection: "x-user, x-id" };
-  for (const answer of [owner.browser.get("/git/", forged), owner.browser.post("/sign", {}, { ...forged, ...pin(owner.pin) })]) {
+  for (const answer of [
+    owner.browser.get("/git/", forged),
+    owner.browser.post("/sign", {}, { ...forged, ...pin(owner.pin) }),
+  ]) {
     const { headers } = ok(await answer);
     const values = Object.keys(IDENTITY).map((name) => Buffer.from(headers[name.toLowerCase()], "latin1").toString());
     assert.deepEqual(values, ["anna_example.test", owner.email, owner.name, owner.id, owner.organization.id, "owner"]);
@@ -128,7 +155,18 @@ test("identity headers come from the gateway alone, on every route to the applic
 
 test("a user name is unique and stable, and is never given to anyone else", async () => {
   const long = "a".repeat(60);
-  const addresses = ["admin@anywhere", "a.b@c.test", "a@b.c.test", "a_b@c.test", "a@b.test", "a+b@c.test", "a--b@c.test", "дима@почта.test", `${long}@${long}.test`, `${long}@${long}.test2`];
+  const addresses = [
+    "admin@anywhere",
+    "a.b@c.test",
+    "a@b.c.test",
+    "a_b@c.test",
+    "a@b.test",
+    "a+b@c.test",
+    "a--b@c.test",
+    "дима@почта.test",
+    `${long}@${long}.test`,
+    `${long}@${long}.test2`,
+  ];
   await Promise.all(addresses.map((email) => addUser(gateway, { email, name: "N" })));
   const names = await Promise.all(addresses.map(username));
   assert.deepEqual(names.slice(0, 3), ["admin_anywhere", "a.b_c.test", "a_b.c.test"]);
@@ -155,7 +193,10 @@ test("a user name is unique and stable, and is never given to anyone else", asyn
 });
 
 test("a key is a Basic password only where the route says so, and never reaches the backend", async () => {
-  const [{ key }, other] = [await newKey(gateway, owner, ["--permission", "git:read,write"]), await newKey(gateway, owner)];
+  const [{ key }, other] = [
+    await newKey(gateway, owner, ["--permission", "git:read,write"]),
+    await newKey(gateway, owner),
+  ];
   const client = gateway.browser();
   for (const sent of [`name:${key}`, `:${key}`, `${key}:`, `Дима:${key}\n`]) {
     const { headers } = ok(await client.post("/git/push", {}, basic(sent)));
@@ -169,20 +210,32 @@ test("a key is a Basic password only where the route says so, and never reaches 
   await refused(owner.browser.get("/git/", basic("name:sm_dalp_0000000000000000")), 401, "INVALID_API_KEY");
   await refused(other.client.get("/git/", basic(`name:${key}`)), 401, "INVALID_API_KEY");
   // A browser that has been given the password sends it for any site.
-  await refused(client.post("/git/push", {}, { ...basic(`name:${key}`), origin: "https://x.invalid" }), 403, "INVALID_ORIGIN");
+  await refused(
+    client.post("/git/push", {}, { ...basic(`name:${key}`), origin: "https://x.invalid" }),
+    403,
+    "INVALID_ORIGIN",
+  );
 
   const challenge = async (path, headers) => (await client.get(path, headers)).headers.get("www-authenticate");
   for (const headers of [{}, own, basic("name:sm_dalp_wrong"), { authorization: "Basic !" }]) {
     assert.match(await challenge("/git/", headers), /^Basic realm=/);
   }
   assert.deepEqual(
-    [await challenge("/git/", NAVIGATE), await challenge("/git/", { "sec-fetch-site": "same-origin" }), await challenge("/bank/")],
+    [
+      await challenge("/git/", NAVIGATE),
+      await challenge("/git/", { "sec-fetch-site": "same-origin" }),
+      await challenge("/bank/"),
+    ],
     [null, null, null],
   );
 });
 
 test("an unrouted / lists what this person can open", async () => {
-  const links = async ({ browser }) => Array.from(ok(await browser.get("/", NAVIGATE)).matchAll(/href="https:[^"]+?\d(\/[^"]*)"/g), ([, path]) => path).sort();
+  const links = async ({ browser }) =>
+    Array.from(
+      ok(await browser.get("/", NAVIGATE)).matchAll(/href="https:[^"]+?\d(\/[^"]*)"/g),
+      ([, path]) => path,
+    ).sort();
   assert.deepEqual(await links(owner), ["/bank/", "/feed", "/git/", "/kernel", "/owners/", "/twin/"]);
   assert.deepEqual(await links(reader), ["/bank/", "/feed", "/git/", "/kernel", "/twin/"]);
   assert.equal((await links(stranger)).includes("/bank/"), false);
@@ -200,7 +253,9 @@ test("check names each mistake in these keys", async (t) => {
     folder.config = clean;
     await folder.configure(changes);
     const found = (await folder.json(["check"], { check: false })).problems;
-    return found.map(({ message, suggestion }) => `${message}; ${suggestion}`).filter((text) => !/certificate/.test(text));
+    return found
+      .map(({ message, suggestion }) => `${message}; ${suggestion}`)
+      .filter((text) => !/certificate/.test(text));
   };
   for (const [changes, expected] of [
     [route({ hosts: ["c.test"] }), /"c.test" is not served; list it in server.hosts/],
@@ -218,13 +273,62 @@ test("check names each mistake in these keys", async (t) => {
     [headers({ "X-Gateway-Role": "name" }), /has a meaning of its own/],
     [headers({ x_fixed: "name" }), /set twice/],
     [{ roles: { minter: { token: ["read", "write"] } } }, /minter: this role can open no page/],
-    [{ ...on(["a.test"]), server: { allowed_origins: [`https://a.test:${folder.port}`] } }, /scripts of a.test act on every/],
+    [
+      { ...on(["a.test"]), server: { allowed_origins: [`https://a.test:${folder.port}`] } },
+      /scripts of a.test act on every/,
+    ],
   ]) {
     const found = await problems(changes);
     assert.equal(found.length, 1, found.join("\n") || String(expected));
     assert.match(found[0], expected);
   }
   assert.deepEqual(await problems(on(["A.test"], "b.test", undefined)), []);
+});
+
+test("hosts beside an include hold for its routes, and doctor names what is left open to all", async (t) => {
+  const own = await prepared(t, {
+    server: { hosts: ["a.test"] },
+    upstreams: { app: { identity_headers: { "X-User": "username" } } },
+    routes: [
+      { include: "api.toml", hosts: ["localhost"] },
+      { path: "/**", upstream: "app" },
+    ],
+  });
+  await writeFile(own.path("api.toml"), '[[routes]]\npath = "/api/**"\nupstream = "signer"\nsigning = true\n');
+  const matched = async (host) => (await own.json(["explain", "POST", `https://${host}/api/mint`])).route.path;
+  assert.deepEqual([await matched("localhost"), await matched("a.test")], ["/api/**", "/**"]);
+  assert.deepEqual([await tipped(own, "every host"), await tipped(own, "every organization")], [["/**"], ["/**"]]);
+});
+
+test("these keys hold where a backend keeps the accounts, and basic_auth is refused", async (t) => {
+  const identity_headers = { "X-User": "username", "X-Role": "role" };
+  const config = { server: { hosts: ["a.test"] }, upstreams: { app: { identity_headers }, lab: { url: lab.url } } };
+  const { gateway: own, close } = await backendMode.startInFront("1.7", { config });
+  t.after(close);
+  const [boss, outsider] = [await backendMode.newOwner(own), await backendMode.newOwner(own)];
+  const member = await backendMode.newMember(own, boss);
+  const routes = [
+    { path: "/kernel", upstream: "lab", websocket: "write" },
+    { path: "/owners", upstream: "app", roles: ["owner"] },
+    { hosts: ["a.test"], path: "/**", upstream: "app", organizations: [boss.organization.id] },
+  ];
+  await reloaded(own, () => own.configure({ routes }));
+  const there = { host: "a.test", x_user: "forged" };
+  const { headers } = ok(await member.browser.get("/page", there));
+  assert.deepEqual(
+    [headers["x-user"], headers["x-role"], headers.x_user],
+    [member.email.replace("@", "_"), "member", undefined],
+  );
+  await refused(member.browser.get("/page"), 404, "NO_ROUTE");
+  await refused(outsider.browser.get("/page", there), 403, "FORBIDDEN");
+  await refused(boss.browser.post("/page", {}, there), 403, "INVALID_ORIGIN");
+  ok(await boss.browser.get("/owners"));
+  await refused(member.browser.get("/owners"), 403, "FORBIDDEN");
+  assert.equal((await own.json(["explain", "GET", "/kernel", "--role", "member", "--websocket"])).result, "FORBIDDEN");
+  await refused(boss.browser.get("/_gateway/hand-over/start", there), 404, "NO_ROUTE");
+
+  await own.configure({ routes: [{ path: "/**", upstream: "app", namespace: "git", basic_auth: true }] });
+  assert.match(await fails(own, ["check"]), /basic_auth: takes the gateway's own keys/);
 });
 
 test("the sample role in docs/configuration.md opens pages, and writes in its namespace alone", async (t) => {
@@ -250,5 +354,5 @@ test("init --preset app writes one plain route, and init without a preset says t
   await own.cli(["org", "create", "Bank", "--owner", user.email]);
   const { route, result } = await own.json(["explain", "POST", "/api/kernels", "--user", user.email]);
   assert.deepEqual([route.path, route.signing, result], ["/**", false, "TWO_FACTOR_SETUP_REQUIRED"]);
-  assert.equal(await findings("websockets", own), "");
+  assert.deepEqual(await tipped(own, "WebSocket"), []);
 });

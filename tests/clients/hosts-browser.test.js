@@ -78,7 +78,9 @@ test("one sign-in opens applications on two unrelated domains, and one sign-out 
 });
 
 test("a 15 KB link to another host survives the sign-in", async (t) => {
-  const { gateway, visitor, page, signIn } = await visit(t, { routes: [{ hosts: [GIT], path: "/**", upstream: "git" }] });
+  const { gateway, visitor, page, signIn } = await visit(t, {
+    routes: [{ hosts: [GIT], path: "/**", upstream: "git" }],
+  });
   const link = `${gateway.at(GIT)}/long?${"a=%22&".repeat(2500)}#end`;
   await page.goto(link, { waitUntil: "commit" });
   await signIn();

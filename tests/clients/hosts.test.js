@@ -2,11 +2,11 @@
 
 import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
+import { WebSocketServer } from "ws";
 import { fromPage, HOST_COOKIE, NAVIGATE, startWithHosts, Traveller } from "./support/hosts.js";
 import { addUser, newOwner, ok, pin, refused, signIn, Totp, until } from "./support/index.js";
 import { newKey } from "./support/operating.js";
 import { echoed, openSocket, startStreamer } from "./support/streams.js";
-import { WebSocketServer } from "ws";
 
 const [HOME, GIT, LAB] = ["login.bank.test", "git.code.test", "lab.data.test"];
 const SESSION_COOKIE = "__Host-dalp.session_token";
@@ -68,7 +68,9 @@ test("a navigation comes back to the very bytes of its address, and the backend 
   const { url, headers } = ok(await person.open(gateway.at(GIT) + target));
   assert.deepEqual([url, headers["x-gateway-email"], headers.cookie], [target, owner.email, undefined]);
   assert.equal((await person.open(`${gateway.at(LAB)}//x.invalid/`)).url, `${gateway.at(LAB)}/x.invalid/`);
-  const line = await until("the audit line", async () => (await gateway.audit()).find(({ event }) => event === "hand-over"));
+  const line = await until("the audit line", async () =>
+    (await gateway.audit()).find(({ event }) => event === "hand-over"),
+  );
   assert.deepEqual([line.email, line.details.host], [owner.email, GIT]);
 });
 
@@ -128,7 +130,14 @@ test("a code goes only to a served host, and only to a page that is being opened
     const { status, next } = await person.hop(asking.replace(`host=${GIT}`, `host=${host}`));
     assert.deepEqual([status, next], [403, null], host);
   }
-  for (const address of ["//x.invalid", "/\\x.invalid", "https://x.invalid", "@x.invalid", ".x.invalid", "/%09/x.invalid"]) {
+  for (const address of [
+    "//x.invalid",
+    "/\\x.invalid",
+    "https://x.invalid",
+    "@x.invalid",
+    ".x.invalid",
+    "/%09/x.invalid",
+  ]) {
     for (const url of [asking, asking.replace(/&binding=[^&]+/, "")]) {
       const landed = await person.open(url.replace("redirectTo=/page", `redirectTo=${address}`));
       assert.equal(new URL(landed.url).origin, gateway.at(GIT), address);
@@ -140,8 +149,12 @@ test("a code goes only to a served host, and only to a page that is being opened
 
 test("a host's cookie is good for that host alone", async () => {
   const person = await traveller();
-  const [value, session] = [(await person.enter(GIT)).cookies.get(HOST_COOKIE), person.on(HOME).cookies.get(SESSION_COOKIE)];
-  const send = (host, path, name, cookie) => gateway.browser({ cookie: `${name}=${cookie}` }).get(gateway.at(host) + path);
+  const [value, session] = [
+    (await person.enter(GIT)).cookies.get(HOST_COOKIE),
+    person.on(HOME).cookies.get(SESSION_COOKIE),
+  ];
+  const send = (host, path, name, cookie) =>
+    gateway.browser({ cookie: `${name}=${cookie}` }).get(gateway.at(host) + path);
   ok(await send(GIT, "/page", HOST_COOKIE, value));
   const seen = await reaching(async () => {
     for (const name of [HOST_COOKIE, SESSION_COOKIE]) {
@@ -184,7 +197,10 @@ test("a host's cookie ends with the session, and with its secret", async () => {
   assert.equal(await echoed(socket, "hello"), "hello");
   await person.on(HOME).api("sign-out", {});
   const { data: advice } = await refused(git.get("/page"), 401, "UNAUTHORIZED");
-  assert.match((await person.open(gateway.at(GIT) + advice.location)).url, /^https:\/\/login\.bank\.test:\d+\/auth\/sign-in/);
+  assert.match(
+    (await person.open(gateway.at(GIT) + advice.location)).url,
+    /^https:\/\/login\.bank\.test:\d+\/auth\/sign-in/,
+  );
   await until("the socket to close", () => socket.readyState === socket.CLOSED);
 
   // A copy that was taken before enrolment must not share in it.
@@ -216,8 +232,8 @@ test("no host is a way round another host's signing route", async () => {
   assert.deepEqual(seen, []);
   const explained = await gateway.json(["explain", "POST", `${gateway.at(GIT)}/api/mint`, "--user", owner.email]);
   assert.equal(explained.result, "FORBIDDEN");
-  const { checks } = await gateway.json(["doctor"], { check: false });
-  assert.match(checks.find(({ id }) => id === "hosts").findings.join(), /refuses the writes that sign there/);
+  const { advice } = await gateway.json(["doctor"], { check: false });
+  assert.match(advice.join(), /refuses the writes that sign there/);
 
   ok(await git.get("/api/mint"));
   ok(await git.post("/api/rpc/list"));

@@ -30,14 +30,11 @@ after(() => recipes?.close());
 const enter = (user, host) => new Traveller(gateway, user).enter(host);
 const gitKey = async (user, actions) => (await newKey(gateway, user, ["--permission", `git:${actions}`])).key;
 
-test("the recipes pass check and doctor's points on applications", async () => {
+test("the recipes pass check, and doctor has no tip about their routes", async () => {
   assert.deepEqual((await gateway.json(["check"])).problems, []);
-  const { checks } = await gateway.json(["doctor"], { check: false });
-  const ours = checks.filter(({ id }) => ["websockets", "hosts", "organizations"].includes(id));
-  assert.deepEqual(
-    ours.map(({ findings }) => findings),
-    [[], [], []],
-  );
+  const { checks, advice } = await gateway.json(["doctor"], { check: false });
+  assert.deepEqual(checks.find(({ id }) => id === "organizations").findings, []);
+  assert.doesNotMatch(advice.join("\n"), /^\//m);
 });
 
 test("git clones and pushes with a key, a read-only member cannot push, and another organization gets nothing", async () => {

@@ -50,13 +50,13 @@ export class Visitor {
   #refusals = [];
   #origins;
 
-  /** With `user`, from `enrol` or `newOwner`, it starts in that user's session. `alsoFrom` is a second origin. */
+  /** With `user`, from `enrol` or `newOwner`, it starts in that user's session. `alsoFrom` names more origins. */
   static async open(browser, url, { user, alsoFrom, ...options } = {}) {
     const context = await browser.newContext({ baseURL: url, ignoreHTTPSErrors: true, locale: "en-GB", ...options });
     context.setDefaultTimeout(90_000);
     const cookies = [...(user?.browser.cookies ?? [])];
     await context.addCookies(cookies.map(([name, value]) => ({ name, value, url, secure: true, httpOnly: true })));
-    return new Visitor(await context.newPage(), [url, alsoFrom]);
+    return new Visitor(await context.newPage(), [url, alsoFrom].flat());
   }
 
   constructor(page, origins) {

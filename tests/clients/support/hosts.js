@@ -1,7 +1,7 @@
 // A gateway with several host names, all of which lead to this machine.
 
-import { rm } from "node:fs/promises";
 import { readFileSync } from "node:fs";
+import { rm } from "node:fs/promises";
 import { Agent } from "node:https";
 import { Browser } from "./browser.js";
 import { Gateway } from "./gateway.js";

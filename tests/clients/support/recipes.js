@@ -51,8 +51,17 @@ export class Recipes {
   async startJupyter() {
     const [home, files] = [await this.#folder("jupyter"), await this.#folder("notebooks")];
     await writeFile(join(home, "jupyter_server_config.py"), this.blocks("python", "JupyterLab")[0]);
-    const offline = ["news_url=None", "check_for_updates_class=jupyterlab.NeverCheckForUpdate", "extension_manager=readonly"];
-    const flags = ["--no-browser", "--allow-root", `--notebook-dir=${files}`, ...offline.map((each) => `--LabApp.${each}`)];
+    const offline = [
+      "news_url=None",
+      "check_for_updates_class=jupyterlab.NeverCheckForUpdate",
+      "extension_manager=readonly",
+    ];
+    const flags = [
+      "--no-browser",
+      "--allow-root",
+      `--notebook-dir=${files}`,
+      ...offline.map((each) => `--LabApp.${each}`),
+    ];
     await this.#serve(8888, home, tool("jupyter-lab"), flags, { JUPYTER_CONFIG_DIR: home });
     return files;
   }
@@ -82,7 +91,13 @@ export class Recipes {
       "user.name=Test",
       "user.email=test@example.test",
     ];
-    const env = { HOME: gateway.dir, GIT_CONFIG_NOSYSTEM: "1", GIT_TERMINAL_PROMPT: "0", GIT_SSL_CAINFO: gateway.caFile, no_proxy: "*" };
+    const env = {
+      HOME: gateway.dir,
+      GIT_CONFIG_NOSYSTEM: "1",
+      GIT_TERMINAL_PROMPT: "0",
+      GIT_SSL_CAINFO: gateway.caFile,
+      no_proxy: "*",
+    };
     return run("git", [...settings.flatMap((each) => ["-c", each]), ...args], { cwd: gateway.dir, env, ...options });
   }
 
@@ -106,7 +121,10 @@ export class Recipes {
     await until(program, async () => {
       if (child.exitCode !== null) throw new Error(`${program} ended:\n${log}`);
       const socket = connect(this.ports[port], "127.0.0.1");
-      return once(socket, "connect").then(() => socket.destroy(), () => false);
+      return once(socket, "connect").then(
+        () => socket.destroy(),
+        () => false,
+      );
     });
   }
 }
