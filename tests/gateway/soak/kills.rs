@@ -67,6 +67,7 @@ async fn interrupt(cuts_power: bool) {
     let stranger = site.client();
     let (mut live, mut revoked, mut signed, mut replays) = (Vec::new(), Vec::new(), Vec::new(), 0);
 
+    let mut large_files = HashSet::new();
     for round in 0..rounds {
         let work = |kind: usize| {
             let (callers, ledger, stranger) = (Arc::clone(&callers), Arc::clone(&ledger), stranger.clone());
@@ -108,6 +109,7 @@ async fn interrupt(cuts_power: bool) {
         }
         site.launch(run(&site, &drive)).await;
         page.assert_kept().await;
+        large_files.insert(LargePage::newest_file(&site));
 
         let (new_live, new_revoked) = (take(&ledger.live), take(&ledger.revoked));
         expect(&stranger, &new_live, &new_revoked).await;
@@ -132,6 +134,7 @@ async fn interrupt(cuts_power: bool) {
     assert!(signed.iter().all(|id| recorded.contains(id.as_str())), "a write was forwarded without its record");
     assert!(replays > 0 && !revoked.is_empty() && site.signer.take().is_empty());
     callers.assert_served(&site).await;
+    assert!(large_files.len() >= rounds / 2, "too few rounds wrote a large page");
     assert_eq!(dropped > 0, cuts_power);
     println!(
         "{rounds} rounds, {dropped} unsynced writes dropped: {} sign-ups, {} live and {} revoked credentials, {} signing writes, {replays} replays, {} records",

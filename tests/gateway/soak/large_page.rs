@@ -1,4 +1,5 @@
-//! A record on a page so large that sled keeps it in a file of its own, anew every tenth change or so.
+//! Records on a page so large that sled keeps it in a file of its own, anew at every tenth change or so.
+//! That change is then in no other file. They are changed in turn, so that no later one hides its loss.
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -9,50 +10,51 @@ use crate::support::{Client, Site};
 
 pub struct LargePage {
     owner: Client,
-    organization: Value,
-    sent: AtomicU64,
-    acknowledged: AtomicU64,
+    /// Each one's id, and the last version that was acknowledged.
+    organizations: Vec<(Value, AtomicU64)>,
+    version: AtomicU64,
 }
 
 impl LargePage {
-    /// Adds large organizations until the changes to one of them make such a file.
+    /// Six of them make a page large. A page has 8 to 16 entries, so one holds that many wherever the splits fall.
     pub async fn at(site: &Site) -> Self {
-        let owner = site.owner("large").await.client;
-        let files = || std::fs::read_dir(site.path("data/blobs")).unwrap().count();
-        for number in 0..60 {
+        let mut page = Self { owner: site.owner("large").await.client, organizations: Vec::new(), version: 0.into() };
+        for number in 0..18 {
             let mut details = filling(0);
-            (details["name"], details["slug"]) = (json!("Large"), json!(format!("large-{number}")));
-            let organization = owner.call("organization/create", details).await.ok()["id"].clone();
-            let page = Self { owner: owner.clone(), organization, sent: 0.into(), acknowledged: 0.into() };
-            let before = files();
-            if number >= 12 && page.rewrite().await.is_some() && files() > before {
-                return page;
-            }
+            details["slug"] = json!(format!("large-{number}"));
+            let id = page.owner.call("organization/create", details).await.ok()["id"].clone();
+            page.organizations.push((id, 0.into()));
         }
-        panic!("no page grew large enough");
+        page
+    }
+
+    pub fn newest_file(site: &Site) -> Option<u64> {
+        let files = std::fs::read_dir(site.path("data/blobs")).unwrap();
+        files.map(|file| file.unwrap().file_name().to_str().unwrap().parse().unwrap()).max()
     }
 
     /// None once the gateway is gone.
     pub async fn rewrite(&self) -> Option<()> {
-        for _ in 0..11 {
-            let version = self.sent.fetch_add(1, SeqCst) + 1;
-            let body = json!({ "organizationId": self.organization, "data": filling(version) });
-            let answer =
-                self.owner.request(Method::POST, "/api/auth/organization/update").json(&body).send().await.ok()?;
+        let version = self.version.fetch_add(1, SeqCst) + 1;
+        for (id, acknowledged) in &self.organizations {
+            let request = self.owner.request(Method::POST, "/api/auth/organization/update");
+            let answer = request.json(&json!({ "organizationId": id, "data": filling(version) })).send().await.ok()?;
             assert_eq!(answer.status(), 200);
-            self.acknowledged.store(version, SeqCst);
+            acknowledged.store(version, SeqCst);
         }
         Some(())
     }
 
     pub async fn assert_kept(&self) {
         let all = self.owner.get("/api/auth/organization/list").await.ok();
-        let stored = all.as_array().unwrap().iter().find(|each| each["id"] == self.organization).unwrap();
-        assert!(stored["name"].as_str().unwrap().parse::<u64>().unwrap() >= self.acknowledged.load(SeqCst));
+        for (id, acknowledged) in &self.organizations {
+            let stored = all.as_array().unwrap().iter().find(|each| each["id"] == *id).unwrap();
+            assert!(stored["name"].as_str().unwrap().parse::<u64>().unwrap() >= acknowledged.load(SeqCst));
+        }
     }
 }
 
 fn filling(version: u64) -> Value {
-    let logo = format!("https://x.test/{}", "x".repeat(2_000));
+    let logo = format!("https://x.test/{}", "x".repeat(16_000));
     json!({ "name": version.to_string(), "logo": logo, "metadata": { "pad": "x".repeat(8_100) } })
 }
