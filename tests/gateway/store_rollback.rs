@@ -54,6 +54,17 @@ fn a_store_that_lost_a_large_page_is_refused() {
 }
 
 #[test]
+fn a_store_that_lost_whole_pages_says_to_restore() {
+    let site = Site::new(None);
+    let store = site.open();
+    (0..40).for_each(|number| add(&store, &format!("u{number}"), 30_000));
+    drop(store);
+    fs::remove_dir_all(site.config.path.join("blobs")).unwrap();
+    let refusal = site.refusal();
+    assert!(refusal.contains("dalp-gateway restore"), "{refusal}");
+}
+
+#[test]
 fn a_store_whose_log_was_cut_short_is_refused() {
     let site = Site::new(None);
     let (store, log) = (site.open(), site.config.path.join("db"));

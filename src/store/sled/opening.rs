@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use sled::Db;
 
 use super::blobs::{self, Blobs};
@@ -15,6 +15,7 @@ use crate::model::Clock;
 use crate::store::files::sync_folder;
 
 const WITNESS: &str = "commits";
+const DAMAGED: &str = "it is damaged; move store.path away and run `dalp-gateway restore --revoke` with a backup";
 
 /// All of it is on disk.
 pub struct Opened {
@@ -27,7 +28,11 @@ pub struct Opened {
 }
 
 pub fn open(folder: &Path, cache_size: u64) -> Result<Opened> {
-    open_checked(folder, cache_size).with_context(|| format!("opening the store in {}", folder.display()))
+    // sled panics where a lost file was all that it had of a page.
+    let opened = std::panic::catch_unwind(|| open_checked(folder, cache_size));
+    opened
+        .unwrap_or_else(|_| Err(anyhow!(DAMAGED)))
+        .with_context(|| format!("opening the store in {}", folder.display()))
 }
 
 pub fn files(folder: &Path) -> io::Result<Files> {
@@ -60,7 +65,7 @@ fn open_checked(folder: &Path, cache_size: u64) -> Result<Opened> {
     let mut tally = Tally::read(&db)?;
     known.map(|known| known.check(tally.progress, &path)).transpose()?;
     if !is_untouched {
-        let sum = tally::sum(&db).context("it is damaged; move store.path away and restore a backup")?;
+        let sum = tally::sum(&db).context(DAMAGED)?;
         ensure!(
             is_untallied || sum == tally.sum,
             "the store has gone back in time: some of its commits are undone; {}",
