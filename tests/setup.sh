@@ -92,6 +92,8 @@ case ${1:?usage: setup.sh build|deb|tools|test|bench} in
     need curl curl
     need git git
     need openssl openssl
+    need util-linux unshare
+    ((EUID == 0)) || need uidmap newuidmap
     need oathtool oathtool
     need_browser
     need zbar-tools zbarimg
