@@ -2,6 +2,7 @@
 
 use super::Context;
 pub use crate::mail::Outbox;
+use crate::model::text::safe_line;
 use crate::model::{Email, Secret, User};
 
 pub enum Letter<'a> {
@@ -28,9 +29,11 @@ impl Context<'_> {
         let product = &self.config.pages.product_name;
         match letter {
             Letter::Invitation { inviter, organization, role, link } => (
-                format!("Join {organization} on {product}"),
+                format!("Join {} on {product}", safe_line(organization)),
                 format!(
-                    "{inviter} has invited you to join {organization} on {product} as {role}.\n\n{}\n\nThe link works for 48 hours.\n",
+                    "{} has invited you to join {} on {product} as {role}.\n\n{}\n\nThe link works for 48 hours.\n",
+                    safe_line(inviter),
+                    safe_line(organization),
                     link.expose()
                 ),
             ),

@@ -7,6 +7,7 @@ use anyhow::Result;
 use rustix::process::geteuid;
 use serde_json::json;
 
+use super::certificates::{certificates, mail_server};
 use super::keys::last_active;
 use super::upkeep::key_file_fault;
 use super::{Operator, Report, applications};
@@ -28,7 +29,11 @@ pub(super) fn run(operator: &Operator<'_>) -> Outcome<Report> {
         ("recovery-codes", "Operators have recovery codes for account and wallet", people.without_codes),
         ("api-keys", "No key is unscoped, unused or overdue for rotation", api_keys(operator)?),
         ("wallet-factors", "Operators who may sign have a wallet factor", people.without_factor),
-        ("certificates", "Certificates are valid for three more weeks", certificates(config, now)),
+        (
+            "certificates",
+            "Certificates are valid for three more weeks",
+            certificates(config, operator.context.store(), now)?,
+        ),
         ("key-file", "The key file opens the store", Vec::from_iter(key_file_fault(operator))),
         ("audit-trail", "The audit trail is whole", Vec::from_iter(super::audit::fault(&operator.gateway.services))),
         ("file-permissions", "Secrets are private", file_permissions(config)),
@@ -38,6 +43,7 @@ pub(super) fn run(operator: &Operator<'_>) -> Outcome<Report> {
             "The organizations that routes name exist",
             applications::organizations(config, operator.context.store())?,
         ),
+        ("mail", "The mail server, if there is one, takes the login", mail_server(config.mail.as_ref())?),
         ("upstreams", "Upstreams answer", upstreams(config)?),
         (
             "config",
@@ -224,17 +230,6 @@ fn api_keys(operator: &Operator<'_>) -> Result<Vec<String>> {
         findings.extend(problems.into_iter().flatten().map(|problem| format!("key {} {problem}", key.id)));
     }
     Ok(findings)
-}
-
-fn certificates(config: &Config, now: Time) -> Vec<String> {
-    let clients =
-        config.upstreams.iter().map(|upstream| (format!("upstreams.{}.client_cert", upstream.name), &upstream.client));
-    let all = std::iter::once(("tls.cert".to_owned(), &config.tls)).chain(clients);
-    all.filter_map(|(name, identity)| {
-        let end = identity.as_ref().map(|identity| identity.expires_at).filter(|&end| end < now + 21 * DAY)?;
-        Some(format!("{name} {} {end}; renew it", if end < now { "expired at" } else { "expires at" }))
-    })
-    .collect()
 }
 
 fn file_permissions(config: &Config) -> Vec<String> {

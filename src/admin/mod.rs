@@ -4,6 +4,7 @@
 mod applications;
 mod audit;
 mod backend;
+mod certificates;
 mod doctor;
 mod explain;
 mod import;

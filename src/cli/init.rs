@@ -65,7 +65,8 @@ pub(super) fn run(file: &Path, options: &Options) -> Result<Report> {
     }
     let config = Config::load_for_administration(file)?;
     let folder = file.with_file_name("certs");
-    if config.tls.is_none() && !config.server.plain_http && !folder.join("privkey.pem").exists() {
+    let has_certificate = config.tls.is_some() || !config.sni.files.is_empty() || config.sni.acme.is_some();
+    if !has_certificate && !config.server.plain_http && !folder.join("privkey.pem").exists() {
         written.extend(write_certificate(&folder, &config.server.hosts)?);
     }
     ensure!(!written.is_empty(), "{} and its certificate exist already; nothing was changed", file.display());

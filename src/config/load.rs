@@ -6,7 +6,7 @@ use super::problem::{Complaint, Problem, Problems, Severity};
 use super::reader::{Reader, Source, Table};
 use super::text::{decode, read_small};
 use super::{
-    Config, accounts, applications, identity, limits, logs, mail, pages, roles, routes, server, store, upstreams,
+    Config, accounts, applications, identity, limits, logs, mail, pages, roles, routes, server, store, tls, upstreams,
 };
 use crate::credential::sha256;
 
@@ -69,11 +69,13 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
     let known = applications::Known::new(&server, &roles_table, backend.as_ref());
     let routes = routes::read(root, &upstreams, &known, &pages, backend.as_ref());
     routes::check_pages(&pages_table, &pages, &routes);
+    let (tls, sni) = tls::read(root, &server);
     Config {
         file: file.to_owned(),
         sources: Vec::new(),
         warnings: Problems::default(),
-        tls: server::tls(root, &server),
+        tls,
+        sni,
         limits: limits::read(&root.table("limits")),
         store: store::read(&root.table("store")),
         metrics_listen: logs::metrics(&root.table("metrics")),

@@ -1,6 +1,7 @@
 //! gateway.toml, turned into checked values.
 
 mod accounts;
+mod acme;
 mod applications;
 mod backend_routes;
 mod identity;
@@ -26,6 +27,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 pub use accounts::{Accounts, ApiKeys, Quotas, TwoFactor, Wallet};
+pub use acme::Acme;
 pub use identity::Backend;
 pub use identity_headers::{Attribute, IdentityHeaders};
 pub use limits::Limits;
@@ -37,6 +39,7 @@ pub use reader::Source;
 pub use server::Server;
 pub use store::Store;
 pub use text::decode;
+pub use text::read_small;
 pub use upstreams::{Address, Upstream};
 pub use values::parse_duration;
 
@@ -53,8 +56,9 @@ pub struct Config {
     pub warnings: Problems,
     pub server: Server,
     pub hosts: Hosts,
-    /// None in plain-HTTP mode.
+    /// `tls.cert`. None in plain-HTTP mode, and where `sni` is all there is.
     pub tls: Option<tls::Identity>,
+    pub sni: tls::Sni,
     pub limits: Limits,
     pub store: Store,
     pub metrics_listen: SocketAddr,

@@ -126,7 +126,11 @@ impl<'a> Table<'a> {
         match value.get_ref().as_array().filter(|items| items.iter().all(|item| item.get_ref().is_table())) {
             Some(items) => items.iter().map(|item| self.child(key, Some(item))).collect(),
             None => {
-                self.error(key, "must be a list of tables", format_args!("start each with [[{key}]]"));
+                self.error(
+                    key,
+                    "must be a list of tables",
+                    format_args!("start each with [[{}]]", self.full_name(key)),
+                );
                 Vec::new()
             }
         }
@@ -214,15 +218,19 @@ impl<'a> Table<'a> {
         match (source.has("file"), source.has("env")) {
             (true, false) => source.file("file", true, |bytes| {
                 let text = decode(bytes).map_err(|(_, complaint)| complaint)?;
-                Ok(text.trim_end_matches(['\r', '\n']).into())
+                if one_line(&text).is_empty() {
+                    source.warn("file", "is empty", "put the secret in it");
+                }
+                Ok(one_line(&text).into())
             }),
             (false, true) => {
                 let name: String = source.get("env")?;
-                let value = std::env::var(&name).ok().filter(|value| !value.is_empty());
+                let value = std::env::var(&name).ok().map(|value| Secret::from(one_line(&value)));
+                let value = value.filter(|value| !value.expose().is_empty());
                 if value.is_none() {
                     source.unreadable("env", format_args!("{name} is not set"), "set it in the gateway's environment");
                 }
-                value.map(Secret::from)
+                value
             }
             _ => {
                 self.error(key, "names no single source", "write { file = \"path\" } or { env = \"NAME\" }");
@@ -302,4 +310,9 @@ fn syntax_advice(line: Option<&str>) -> &'static str {
         line if line.contains('\\') => "write a path with / or put it in 'single quotes'",
         _ => "TOML is written `key = \"value\"`, one to a line, under [section] headings",
     }
+}
+
+/// Without what `echo` and editors put around a secret. Spaces may be part of a password.
+fn one_line(text: &str) -> &str {
+    text.trim_start_matches('\u{feff}').trim_matches(['\r', '\n'])
 }

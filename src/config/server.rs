@@ -1,4 +1,4 @@
-//! `[server]` and `[tls]`: where the gateway listens, and under which names.
+//! `[server]`: where the gateway listens, and under which names.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
@@ -9,7 +9,6 @@ use url::{Host, Url};
 
 use super::problem::Complaint;
 use super::reader::Table;
-use super::tls::Identity;
 use super::values::{self, complain, duration_or_zero, listen_address};
 use crate::model::{DAY, MINUTE};
 use crate::policy::origin::Origins;
@@ -83,22 +82,4 @@ fn public_url(text: &str) -> Result<Url, Complaint> {
         url if url.scheme() == "https" => Ok(url),
         _ => complain("must be https, since session cookies are Secure", "write the https address that browsers use"),
     }
-}
-
-pub(super) fn tls(root: &Table<'_>, server: &Server) -> Option<Identity> {
-    let table = root.table("tls");
-    if server.plain_http {
-        if table.has("cert") | table.has("key") {
-            root.error("tls", "is not used with server.plain_http", "remove one of the two");
-        }
-        return None;
-    }
-    table
-        .require("cert", "cert = \"certs/fullchain.pem\" under [tls]")
-        .require("key", "key = \"certs/privkey.pem\" under [tls]");
-    let identity = super::tls::identity(&table, "cert", "key")?;
-    if let Some(host) = server.hosts.iter().find(|host| !host.is_empty() && !identity.is_valid_for(host)) {
-        table.warn("cert", format_args!("the certificate is not valid for {host}"), "browsers will refuse it");
-    }
-    Some(identity)
 }

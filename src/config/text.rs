@@ -1,17 +1,34 @@
 //! A small file's bytes, and its text as editors save it.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Read};
-use std::path::Path;
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
 
 use super::problem::Complaint;
 
 const LARGEST_FILE: u64 = 4 << 20;
 
-pub(super) fn read_small(path: &Path) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    if File::open(path)?.take(LARGEST_FILE + 1).read_to_end(&mut bytes)? as u64 > LARGEST_FILE {
+/// A pipe, as `<(…)` and secret managers make them, gives its contents once. A reload needs them again.
+static PIPED: Mutex<BTreeMap<PathBuf, Vec<u8>>> = Mutex::new(BTreeMap::new());
+
+pub fn read_small(path: &Path) -> io::Result<Vec<u8>> {
+    if let Some(bytes) = PIPED.lock().get(path) {
+        return Ok(bytes.clone());
+    }
+    let (file, mut bytes) = (File::open(path)?, Vec::new());
+    let kind = file.metadata()?.file_type();
+    if kind.is_dir() {
+        return Err(io::Error::other("it is a folder; a container makes one where a file to mount is missing"));
+    }
+    if file.take(LARGEST_FILE + 1).read_to_end(&mut bytes)? as u64 > LARGEST_FILE {
         return Err(io::Error::other("it is larger than 4 MiB"));
+    }
+    if kind.is_fifo() {
+        PIPED.lock().insert(path.to_owned(), bytes.clone());
     }
     Ok(bytes)
 }

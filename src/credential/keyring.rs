@@ -42,6 +42,9 @@ pub enum Use {
     Audit,
     Backup,
     Import,
+    AcmeAccount,
+    AcmeProof,
+    Certificate,
     PageStorage,
 }
 
@@ -123,6 +126,9 @@ impl Use {
             Use::WalletTotp => "wallet totp secret",
             Use::RecoveryCode => "recovery code",
             Use::Audit => "audit record",
+            Use::AcmeAccount => "acme account",
+            Use::AcmeProof => "acme challenge",
+            Use::Certificate => "certificate",
             Use::Backup => "backup",
             Use::Import => "import receipt",
             Use::PageStorage => "page storage",

@@ -2,6 +2,7 @@
 
 mod api_key;
 mod backend;
+mod certificate;
 mod ids;
 mod names;
 mod organization;
@@ -16,6 +17,7 @@ mod wallet;
 
 pub use api_key::{Action, Allowance, ApiKey, KeyUse, Permissions, RetiringSecret};
 pub use backend::{Attempt, BackendChange, BackendName, BackendWallet, KeyLimit, Spent};
+pub use certificate::{AcmeAccount, HostCertificate, Issued, OpenOrder, OrderFault, Setback};
 pub use ids::{DeviceId, InvitationId, KeyId, MemberId, OrgId, PasskeyId, SessionId, UserId};
 pub use names::{TenantName, Username};
 pub use organization::{Invitation, InvitationStatus, Member, Organization};

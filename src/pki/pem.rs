@@ -60,7 +60,9 @@ pub fn private_key(file: &[u8]) -> Result<PrivateKeyDer<'static>, Flaw> {
     let Some(block) = blocks.iter().find(|block| block.label.is_empty() || block.label.ends_with("PRIVATE KEY")) else {
         return flaw("holds no private key", "use PEM in PKCS#8, PKCS#1 or SEC1 form");
     };
-    let key = block.der.as_ref().and_then(|der| PrivateKeyDer::try_from(der.as_slice()).ok());
+    // Every form of key begins with the version 0 or 1. PKCS#12, which looks alike, has 3.
+    let is_key = |der: &[u8]| Any::from_der(der).is_ok_and(|(_, key)| matches!(key.data, [2, 1, 0 | 1, ..]));
+    let key = block.der.as_ref().filter(|der| is_key(der)).and_then(|der| PrivateKeyDer::try_from(der.as_slice()).ok());
     match (key, block.label.as_str()) {
         _ if block.encrypted => flaw("is encrypted", "remove its passphrase with `openssl pkey`"),
         (_, "OPENSSH PRIVATE KEY") => flaw("is an SSH key", "use the key that the certificate was issued for"),

@@ -1,5 +1,6 @@
 //! A running gateway: start-up, listeners, reload and shutdown.
 
+mod acme;
 mod chores;
 pub mod control;
 mod listeners;
@@ -67,8 +68,8 @@ impl Server {
         let gateway = Arc::new(Gateway::open(&config, clock)?);
         gateway.identities.signer.get()?;
         let proxy = Arc::new(Proxy::new(gateway, Arc::clone(&config))?);
-        let certificate = config.tls.as_ref().map(tls::Certificate::new);
-        let acceptor = certificate.as_ref().map(tls::acceptor).transpose()?;
+        let renewer = acme::Renewer::new(Arc::clone(&proxy.gateway.services), &config);
+        let acceptor = (!config.server.plain_http).then(|| tls::acceptor(&renewer.certificates)).transpose()?;
         let workers = Workers::start(config.server.threads)?;
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(1)
@@ -81,7 +82,7 @@ impl Server {
             metrics_address: private.local_addr()?,
             redirect_address: redirect.as_ref().map(std::net::TcpListener::local_addr).transpose()?,
             accepting: JoinSet::new(),
-            reloader: Arc::new(Reloader::new(Arc::clone(&proxy), certificate, Arc::clone(&config))),
+            reloader: Arc::new(Reloader::new(Arc::clone(&proxy), Arc::clone(&renewer), Arc::clone(&config))),
             runtime,
             proxy,
             workers,
@@ -98,11 +99,13 @@ impl Server {
             server.accepting.spawn(door.accept(listener.try_into()?));
         }
         if let Some(listener) = redirect {
-            server.accepting.spawn(private::redirect(listener.try_into()?, Arc::clone(&server.proxy)));
+            let certificates = Arc::clone(&renewer.certificates);
+            server.accepting.spawn(private::redirect(listener.try_into()?, Arc::clone(&server.proxy), certificates));
         }
         tokio::spawn(private::serve(private.try_into()?, Arc::clone(&server.proxy)));
         tokio::spawn(control::serve(control::listen(&config)?, Arc::clone(&server.proxy)));
         chores::start(&server.proxy, Arc::clone(&server.reloader));
+        renewer.start();
         drop(inside);
         tracing::info!(
             "serving {} on {:?}, metrics on {}",

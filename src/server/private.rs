@@ -1,4 +1,4 @@
-//! The two plain-HTTP listeners: metrics and health, and the redirect to HTTPS.
+//! The two plain-HTTP listeners: metrics and health, and the redirect to HTTPS, which also answers ACME.
 
 use std::sync::Arc;
 
@@ -15,6 +15,7 @@ use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
+use super::tls::Certificates;
 use crate::proxy::Proxy;
 
 /// These listeners must not use up the descriptors that the proxy needs.
@@ -36,7 +37,7 @@ pub(super) async fn serve(listener: TcpListener, proxy: Arc<Proxy>) {
 }
 
 /// To the public URL, or to a host that has routes of its own; never to another that the client named.
-pub(super) async fn redirect(listener: TcpListener, proxy: Arc<Proxy>) {
+pub(super) async fn redirect(listener: TcpListener, proxy: Arc<Proxy>, certificates: Arc<Certificates>) {
     let onward = async |State(proxy): State<Arc<Proxy>>, headers: HeaderMap, uri: Uri| {
         let target = uri.path_and_query().map(|target| target.as_str()).filter(|target| target.starts_with('/'));
         let config = &proxy.site().config;
@@ -48,7 +49,11 @@ pub(super) async fn redirect(listener: TcpListener, proxy: Arc<Proxy>) {
             target.unwrap_or("/")
         ))
     };
-    accept(listener, Router::new().fallback(onward).with_state(Arc::clone(&proxy)), proxy).await;
+    let answer = move |proxy: State<Arc<Proxy>>, headers: HeaderMap, uri: Uri| {
+        let proof = uri.path().strip_prefix("/.well-known/acme-challenge/").and_then(|token| certificates.proof(token));
+        async move { if let Some(proof) = proof { Ok(proof) } else { Err(onward(proxy, headers, uri).await) } }
+    };
+    accept(listener, Router::new().fallback(answer).with_state(Arc::clone(&proxy)), proxy).await;
 }
 
 async fn check_ready(proxy: &Arc<Proxy>) -> anyhow::Result<()> {

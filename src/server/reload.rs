@@ -5,15 +5,15 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use sd_notify::NotifyState;
 
-use super::tls::Certificate;
+use super::acme::Renewer;
 use super::{notify, served};
-use crate::config::Config;
+use crate::config::{Config, read_small};
 use crate::credential::sha256;
 use crate::proxy::Proxy;
 
 pub(super) struct Reloader {
     proxy: Arc<Proxy>,
-    certificate: Option<Arc<Certificate>>,
+    renewer: Arc<Renewer>,
     /// What the listeners and the store were opened with.
     started_with: Arc<Config>,
     state: Mutex<State>,
@@ -29,10 +29,10 @@ struct State {
 }
 
 impl Reloader {
-    pub fn new(proxy: Arc<Proxy>, certificate: Option<Arc<Certificate>>, config: Arc<Config>) -> Self {
+    pub fn new(proxy: Arc<Proxy>, renewer: Arc<Renewer>, config: Arc<Config>) -> Self {
         let loaded = loaded(&config);
         let state = Mutex::new(State { last_seen: loaded.clone(), last_tried: loaded, last_error: None });
-        let reloader = Self { proxy, certificate, started_with: Arc::clone(&config), state };
+        let reloader = Self { proxy, renewer, started_with: Arc::clone(&config), state };
         reloader.adopt(&config);
         reloader
     }
@@ -99,10 +99,11 @@ impl Reloader {
 
     fn adopt(&self, config: &Config) {
         let metrics = &self.proxy.gateway.services.metrics;
-        if let Some((certificate, identity)) = self.certificate.as_ref().zip(config.tls.as_ref()) {
-            certificate.replace(identity);
-            metrics.certificate_expiry.set(identity.expires_at.millis() / 1000);
+        // Turning TLS on or off waits for a restart.
+        if !config.server.plain_http && !self.started_with.server.plain_http {
+            self.renewer.adopt(config);
         }
+        self.proxy.gateway.accounts.outbox.reconfigure(config.mail.as_ref());
         if !config.warnings.problems.is_empty() {
             tracing::warn!("{}", config.warnings);
         }
@@ -125,5 +126,5 @@ fn loaded(config: &Config) -> Fingerprint {
 }
 
 fn on_disk(config: &Config) -> Fingerprint {
-    config.sources.iter().map(|source| std::fs::read(&source.path).ok().map(|bytes| sha256(&bytes))).collect()
+    config.sources.iter().map(|source| read_small(&source.path).ok().map(|bytes| sha256(&bytes))).collect()
 }

@@ -15,9 +15,9 @@ use serde::de::DeserializeOwned;
 
 use super::engine::Notice;
 use crate::model::{
-    Allowance, ApiKey, BackendChange, BackendName, BackendWallet, Claim, Deployment, Guesses, Invitation, KeyLimit,
-    KeyUse, Member, Organization, Passkey, Session, SigningKeys, TenantName, Ticket, TrustedDevice, UnknownName, User,
-    Username, Wallet,
+    AcmeAccount, Allowance, ApiKey, BackendChange, BackendName, BackendWallet, Claim, Deployment, Guesses,
+    HostCertificate, Invitation, KeyLimit, KeyUse, Member, Organization, Passkey, Session, SigningKeys, TenantName,
+    Ticket, TrustedDevice, UnknownName, User, Username, Wallet,
 };
 
 pub trait Record: Serialize + DeserializeOwned {
@@ -121,6 +121,8 @@ records! {
     BackendWallet "backend_wallet" |r| id r.counts.user_id;
     BackendName "backend_name" |r| id r.name.0;
     BackendChange "backend_change" |r| id r.slot, notice r.subject.clone().map_or(Notice::Everything, Notice::User);
+    AcmeAccount "acme_account" |r| id r.directory;
+    HostCertificate "certificate" |r| id r.host;
     Claim "claim" |r| id r.chore;
     Deployment "deployment" |_| id ONLY, notice Notice::Everything;
     SigningKeys "signing_keys" |_| id ONLY, notice Notice::Everything;
