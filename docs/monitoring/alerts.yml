@@ -37,7 +37,13 @@ groups:
         expr: (dalp_gateway_certificate_expiry_timestamp_seconds > 0) - time() < 14 * 86400
         labels: { severity: warning }
         annotations:
-          summary: "The certificate of {{ $labels.instance }} expires within 14 days. Replace its files."
+          summary: "A certificate of {{ $labels.instance }} expires within 14 days. `dalp-gateway doctor` names it."
+      - alert: GatewayAcmeFailing
+        expr: dalp_gateway_acme_failing > 0
+        for: 2h
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot get a certificate by ACME. `dalp-gateway doctor` gives the cause."
       - alert: GatewayConfigRefused
         expr: dalp_gateway_config_valid == 0
         for: 5m
@@ -67,7 +73,9 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is at limits.connections or out of file descriptors."
       - alert: GatewayMailFailing
-        expr: increase(dalp_gateway_mails_total{result="failed"}[15m]) > 0
+        expr: >-
+          increase(dalp_gateway_mails_total{result="failed"}[15m]) > 0
+          or increase(dalp_gateway_mails_total{result="deferred"}[15m]) > 5
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} could not send mail. The log gives the cause."
