@@ -306,11 +306,11 @@ test("these keys hold where a backend keeps the accounts, and basic_auth is refu
   const { gateway: own, close } = await backendMode.startInFront("1.7", { config });
   t.after(close);
   const [boss, outsider] = [await backendMode.newOwner(own), await backendMode.newOwner(own)];
-  const member = await backendMode.newMember(own, boss);
+  const member = await backendMode.newMember(boss);
   const routes = [
     { path: "/kernel", upstream: "lab", websocket: "write" },
     { path: "/owners", upstream: "app", roles: ["owner"] },
-    { hosts: ["a.test"], path: "/**", upstream: "app", organizations: [boss.organization.id] },
+    { hosts: ["a.test"], path: "/**", upstream: "app", organizations: [boss.organizationId] },
   ];
   await reloaded(own, () => own.configure({ routes }));
   const there = { host: "a.test", x_user: "forged" };
