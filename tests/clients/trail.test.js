@@ -11,9 +11,11 @@ test("a failed passkey's line names its user", async (t) => {
   const passkey = new SoftwarePasskey(gateway.url);
   await addPasskey(owner.browser, passkey, "laptop");
   const device = gateway.browser();
-  const stale = await answerChallenge(device, passkey);
-  await answerChallenge(device, passkey);
-  await assert.rejects(device.api("passkey/verify-authentication", stale), /401/);
+  const answer = await answerChallenge(device, passkey);
+  // A well-formed signature, over another challenge.
+  const other = await answerChallenge(gateway.browser(), passkey);
+  answer.response.response.signature = other.response.response.signature;
+  await assert.rejects(device.api("passkey/verify-authentication", answer), /401/);
 
   const search = (event) => gateway.json(["audit", "search", "--user", owner.email, "--event", event]);
   const [[added], [failed]] = [
