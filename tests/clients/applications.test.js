@@ -302,7 +302,7 @@ test("hosts beside an include hold for its routes, and doctor names what is left
 
 test("these keys hold where a backend keeps the accounts, and basic_auth is refused", async (t) => {
   const identity_headers = { "X-User": "username", "X-Role": "role" };
-  const config = { server: { hosts: ["a.test"] }, upstreams: { app: { identity_headers }, lab: { url: lab.url } } };
+  const config = { server: { hosts: ["127.0.0.1"] }, upstreams: { app: { identity_headers }, lab: { url: lab.url } } };
   const { gateway: own, close } = await backendMode.startInFront("1.7", { config });
   t.after(close);
   const [boss, outsider] = [await backendMode.newOwner(own), await backendMode.newOwner(own)];
@@ -310,10 +310,10 @@ test("these keys hold where a backend keeps the accounts, and basic_auth is refu
   const routes = [
     { path: "/kernel", upstream: "lab", websocket: "write" },
     { path: "/owners", upstream: "app", roles: ["owner"] },
-    { hosts: ["a.test"], path: "/**", upstream: "app", organizations: [boss.organizationId] },
+    { hosts: ["127.0.0.1"], path: "/**", upstream: "app", organizations: [boss.organizationId] },
   ];
   await reloaded(own, () => own.configure({ routes }));
-  const there = { host: "a.test", x_user: "forged" };
+  const there = { host: "127.0.0.1", x_user: "forged" };
   const { headers } = ok(await member.browser.get("/page", there));
   assert.deepEqual(
     [headers["x-user"], headers["x-role"], headers.x_user],

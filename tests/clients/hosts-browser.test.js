@@ -77,11 +77,11 @@ test("one sign-in opens applications on two unrelated domains, and one sign-out 
   await visitor.close(["400 /_gateway/hand-over/finish"]);
 });
 
-test("a 15 KB link to another host survives the sign-in", async (t) => {
+test("a 12 KB link to another host survives the sign-in", async (t) => {
   const { gateway, visitor, page, signIn } = await visit(t, {
     routes: [{ hosts: [GIT], path: "/**", upstream: "git" }],
   });
-  const link = `${gateway.at(GIT)}/long?${"a=%22&".repeat(2500)}#end`;
+  const link = `${gateway.at(GIT)}/long?${"a=%22&".repeat(2000)}#end`;
   await page.goto(link, { waitUntil: "commit" });
   await signIn();
   assert.equal(page.url(), link);

@@ -34,7 +34,10 @@ process.on("exit", () => {
  * function from the gateway to one. Call `close()` when done.
  */
 export async function startGateway(config = {}) {
-  const gateway = await Gateway.create(config);
+  return startOrClose(await Gateway.create(config));
+}
+
+export async function startOrClose(gateway) {
   try {
     await gateway.start();
   } catch (error) {

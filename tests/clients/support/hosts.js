@@ -4,7 +4,7 @@ import { readFileSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { Agent } from "node:https";
 import { Browser } from "./browser.js";
-import { Gateway } from "./gateway.js";
+import { Gateway, startOrClose } from "./gateway.js";
 
 export const NAVIGATE = { "sec-fetch-mode": "navigate", "sec-fetch-dest": "document", "sec-fetch-site": "none" };
 export const HOST_COOKIE = "__Host-dalp.host_session";
@@ -28,13 +28,7 @@ export async function startWithHosts(publicHost, config, prepare) {
   const lookup = (_name, { all }, done) => done(null, all ? [{ address: "127.0.0.1", family: 4 }] : "127.0.0.1", 4);
   gateway.agent = new Agent({ ca: gateway.ca, lookup, keepAlive: true, timeout: 30_000 });
   gateway.lookup = lookup;
-  try {
-    await gateway.start();
-  } catch (error) {
-    await gateway.close();
-    throw error;
-  }
-  return gateway;
+  return startOrClose(gateway);
 }
 
 /** One person's cookie jars, one for each host. */
