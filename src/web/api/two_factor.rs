@@ -105,6 +105,11 @@ fn verify(call: &mut Call<'_>, factor: SecondFactor<'_>, trust_device: Option<bo
                 if failure.code() == Code::Unauthorized { Code::InvalidTwoFactorCookie.into() } else { failure }
             };
             call.admit(Session).map_err(expired)?;
+            // The code was meant for a sign-in that has lapsed, not for the session that outlasted it.
+            if call.cookie(cookies::TWO_FACTOR).is_some() && call.actor()?.user.totp().is_some() {
+                call.set(cookies::TWO_FACTOR.clear());
+                return Err(Code::InvalidTwoFactorCookie.into());
+            }
             match two_factor::verify(&call.context, call.actor()?, factor)? {
                 Some(issued) => call.hand_over(issued),
                 None => call.actor()?.clone(),
