@@ -28,8 +28,7 @@ pub fn render(request: &Request<'_>, refusal: Refusal, protocol: Protocol, invit
         Some(page) if navigates && request.arrival.is_apart => {
             let step = (refusal.code != Code::Unauthorized).then_some(page);
             let start = hosts::link(hosts::START, &Vec::from_iter(step.map(|page| ("step", page))));
-            let kept = request.target.len() > LONG && request.config.pages.serve;
-            let kept = kept.then(|| pages::long_link::keep(request, &start).ok()).flatten();
+            let kept = (request.target.len() > LONG).then(|| pages::long_link::keep(request, &start)).flatten();
             kept.unwrap_or_else(|| hosts::depart(request, step, request.target))
         }
         Some(_) if request.arrival.is_apart => json(refusal, Some(hosts::START), protocol),
@@ -50,7 +49,7 @@ pub fn detour(request: &Request<'_>, page: &str) -> Reply {
     let mut address = returning(page, request.target);
     let fields: usize = request.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
     if address.len() > LONG && (address.len() + fields + SPARE) as u64 > request.config.limits.header_size {
-        if let Some(Ok(reply)) = request.config.pages.serve.then(|| pages::long_link::keep(request, page)) {
+        if let Some(reply) = pages::long_link::keep(request, page) {
             return reply;
         }
         // Without the gateway's pages nothing can carry the link, but the step must still open.

@@ -106,6 +106,8 @@ for (const version of VERSIONS) {
       assert.ok(advice.why && advice.fix);
       await refused(browser.call("api-key/create", {}), 403, "TWO_FACTOR_SETUP_REQUIRED");
       assert.equal(await sentTo(), "/auth/two-factor-setup?redirectTo=%2Ftokens%3Fa%3D1");
+      const tooLong = await browser.get(`/tokens?${"%22&".repeat(7000)}`, NAVIGATION);
+      assert.equal(tooLong.headers.get("location"), "/auth/two-factor-setup?redirectTo=%2Ftokens");
       ok(await browser.get("/auth/two-factor-setup", NAVIGATION));
       assert.equal(ok(await browser.get("/api/v2/users/me")).email, person.email);
 

@@ -16,10 +16,13 @@ struct LongLink<'a> {
     step: &'a str,
 }
 
-/// Shown at the link itself. Reads nothing from the store.
-pub fn keep(request: &Request<'_>, step: &str) -> anyhow::Result<Reply> {
+/// Shown at the link itself. None where `/auth/**` is the backend's. Reads nothing from the store.
+pub fn keep(request: &Request<'_>, step: &str) -> Option<Reply> {
+    if !request.config.pages.serve || request.config.backend.is_some() {
+        return None;
+    }
     let page = LongLink { frame: Frame::new(&request.config.pages, "One moment"), step };
-    frame::document(StatusCode::UNAUTHORIZED, &page, "'self'")
+    frame::document(StatusCode::UNAUTHORIZED, &page, "'self'").ok()
 }
 
 pub fn reopen(visit: &Visit<'_>) -> Page {
