@@ -173,6 +173,14 @@ impl std::fmt::Display for Draft {
 
 fn routes_before(plan: &Plan, prefix: &str, open: &BTreeSet<String>) -> String {
     let mut text: String = open.iter().map(|path| route(path, PUBLIC_READ)).collect();
+    for (method, pattern) in plan.routes_of(Operation::tells_who_calls) {
+        text += "\n# The pages ask this before 2FA or an organization is set up.";
+        let kind = if method.is_some() { "methods = [\"GET\"]" } else { "protocol = \"orpc\"\naction = \"read\"" };
+        text += &route(
+            &pattern.to_string(),
+            &format!("{kind}\naccess = \"signed-in\"\nnamespace = \"user\"\nwebsocket = false"),
+        );
+    }
     if !plan.operations.iter().any(|operation| operation.path.contains("/transaction-requests")) {
         text += "\n# Any key may ask for the outcome of a write that was answered with 202.";
         let settings = "methods = [\"GET\"]\nnamespace = \"transaction\"\nany_scope = true\nwebsocket = false";

@@ -62,6 +62,12 @@ pub(super) fn read(
         if let Some(own) = routes.own_pattern_over(route) {
             let advice = "remove it, or set pages.serve = false to hand /auth/** to the backend";
             report(Severity::Error, format!("is never used: the gateway answers {own} itself"), advice);
+        } else if let Some(twin) =
+            earlier.iter().find(|ours| route.signing && overrides(ours, route) && unsigns(ours, route))
+        {
+            let config = if twin.file.is_none() { " of the config" } else { "" };
+            let fault = format!("signs, but its twin on {}{config} does not", twin.place());
+            report(Severity::Error, fault, "give that route this one's `signing` and `action`, or remove it");
         } else if let Some(hider) = hidden_by(route, earlier, known).filter(|hider| !overrides(hider, route)) {
             let config = if hider.file.is_none() && route.file.is_some() { " of the config" } else { "" };
             let fault = format!("is never used: {} on {}{config} hides it", hider.pattern, hider.place());
@@ -157,12 +163,8 @@ fn route(table: &Table<'_>, upstreams: &[Upstream], known: &Known<'_>, hosts: &[
     if signing && websocket.is_some_and(WebSocket::opens) {
         table.error("websocket", "messages on a WebSocket cannot be verified", "give it a route that does not sign");
     }
-    if namespace.is_some() && access != Access::Member {
-        table.warn(
-            "namespace",
-            "is not checked on a public, signed-in or onboarding route",
-            "remove namespace or access",
-        );
+    if namespace.is_some() && !matches!(access, Access::Member | Access::SignedIn) {
+        table.warn("namespace", "is not checked on a public or onboarding route", "remove namespace or access");
     }
     let target = &upstreams[upstream?];
     if target.signing && !signing {
@@ -228,10 +230,18 @@ fn hidden_on<'a>(host: HostId, route: &Route, earlier: &'a [Route]) -> Option<&'
 }
 
 /// A generated file is written anew at each upgrade, so the operator's own version of one of its
-/// routes stands before the `include`. That never takes wallet verification away.
+/// routes stands before the `include`.
 fn overrides(ours: &Route, included: &Route) -> bool {
     included.file.is_some()
         && ours.file != included.file
         && included.pattern.covers(&ours.pattern)
-        && (ours.signing || !included.signing)
+        && ours.pattern.covers(&included.pattern)
+}
+
+/// Whether `ours` takes some request that `included` would verify, and does not verify it.
+fn unsigns(ours: &Route, included: &Route) -> bool {
+    let mut methods =
+        [Method::GET, Method::POST].into_iter().chain(ours.methods.iter().chain(&included.methods).cloned());
+    methods
+        .any(|method| ours.takes(&method) && included.takes(&method) && included.signs(&method) && !ours.signs(&method))
 }

@@ -186,6 +186,11 @@ impl Operation {
             && segments(&self.path).next().is_some_and(|first| HEALTH_WORDS.contains(&first))
     }
 
+    /// Who is signed in, which the pages ask before 2FA or an organization is set up.
+    pub fn tells_who_calls(&self) -> bool {
+        self.kind == Kind::Read && self.id.as_deref() == Some("user.me")
+    }
+
     /// DALP answers a write with 202 and the address of its outcome, in a namespace of its own.
     pub fn polls_a_write(&self) -> bool {
         let mut rest = segments(&self.path).skip_while(|&segment| segment != "transaction-requests");

@@ -31,7 +31,8 @@ impl Authorized {
         now: Time,
         mut reached: impl FnMut(Check),
     ) -> Result<Self, Refusal> {
-        if route.access == Access::SignedIn {
+        // Where the route names a namespace, a key is checked as on any other.
+        if route.access == Access::SignedIn && (caller.key().is_none() || route.namespace.is_none()) {
             reached(Check::Permission);
             return match caller.key() {
                 Some(_) => Err(Code::Forbidden.because("Only a signed-in person can do this.")),

@@ -89,7 +89,7 @@ impl Gate {
             };
             say(verdict, detail.into());
         }
-        match caller.introduction.role().filter(|_| route.access == Access::Member) {
+        match caller.introduction.role().filter(|_| route.access == Access::Member || caller.key().is_some()) {
             _ if last != Check::Permission => {}
             Some(role) => say(
                 "pass",

@@ -62,6 +62,8 @@ for (const version of VERSIONS) {
 
     const owner = await signUp(gateway, "owner");
     await refused(owner.browser.get("/api/v2/tokens"), 403, "TWO_FACTOR_SETUP_REQUIRED");
+    ok(await owner.browser.get("/api/v2/users/me"));
+    ok(await owner.browser.post("/api/rpc/user/me"));
     await owner.enrol();
     const { id: organizationId } = await owner.browser.api("organization/create", { name: "Bank", slug: "bank" });
     ok(await owner.browser.post("/api/rpc/token/list"));
@@ -82,6 +84,9 @@ for (const version of VERSIONS) {
     ok(await mint(client));
     assert.equal(ok(await client.get("/api/v2/transaction-requests/7")).state, "COMPLETED");
     await refused(client.post("/api/v2/users/me/kyc", { document: "" }), 403, "FORBIDDEN");
+    await refused(client.get("/api/v2/users/me"), 403, "FORBIDDEN");
+    const reader = await dalp.auth.api.createApiKey({ body: { ...body, permissions: { user: ["read"] } } });
+    ok(await gateway.browser({ "x-api-key": reader.key }).get("/api/v2/users/me"));
     assert.equal(dalp.signed.length, 2);
   });
 }

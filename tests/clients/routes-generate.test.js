@@ -121,7 +121,7 @@ test("routes check names what is refused or too weak, and accepts a POST that is
   assert.deepEqual(await check([{ path: "/api/v2/rates/*/*", action: "read" }, include]), [
     "weak PUT /api/v2/rates/{base}/{quote}",
   ]);
-  assert.deepEqual(await check([{ path: "/api/rpc/token/burn", signing: true }, include]), [
+  assert.deepEqual(await check([{ path: "/api/rpc/token/burn", signing: true, action: "write" }, include]), [
     "refused POST /api/rpc/token/burn",
   ]);
 

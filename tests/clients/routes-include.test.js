@@ -67,12 +67,14 @@ test("a mistake in an included file is named with that file and its line", async
 
 test("a route before an include may replace its twin, but never takes wallet verification away", async (t) => {
   const gateway = await prepared(t);
-  await write(gateway, "routes.toml", route("/search/{id}"), route("/mint", { signing: true }));
+  await write(gateway, "routes.toml", route("/search/{id}"), route("/mint", { signing: true, action: "write" }));
   const before = (ours) => gateway.configure({ routes: [ours, { include: "routes.toml" }] });
   await before(route("/search/*", { action: "read" }));
   await gateway.cli(["check"]);
-  await before(route("/mint"));
-  assert.match(await fails(gateway, ["check"]), /routes\.toml:5: .*\/mint is never used: .* of the config hides it/);
+  for (const weaker of [{}, { methods: ["POST"] }, { signing: true }]) {
+    await before(route("/mint", weaker));
+    assert.match(await fails(gateway, ["check"]), /routes\.toml:5: .*\/mint signs, but its twin on .* does not/);
+  }
   await before(route("/search/**"));
   assert.match(await fails(gateway, ["check"]), /routes\.toml:1: .*never used/);
 });
