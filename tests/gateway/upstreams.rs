@@ -142,9 +142,9 @@ async fn with_own_names() -> (Site, PathBuf) {
     std::fs::create_dir(site.path("etc")).unwrap();
     std::fs::write(&hosts, "").unwrap();
     std::fs::write(site.path("etc/nsswitch.conf"), "hosts: files\n").unwrap();
-    let mut command = std::process::Command::new("unshare");
+    let mut command = crate::namespace::with_own_mounts();
     let script = "mount --bind etc /etc && exec \"$0\" run";
-    command.args(["--map-root-user", "--mount", "sh", "-c", script, env!("CARGO_BIN_EXE_dalp-gateway")]);
+    command.args(["sh", "-c", script, env!("CARGO_BIN_EXE_dalp-gateway")]);
     site.launch(command).await;
     (site, hosts)
 }
