@@ -91,7 +91,8 @@ fn advice(config: &Config) -> Vec<String> {
     ];
     settings
         .into_iter()
-        .filter_map(|(is_off, advice)| is_off.then(|| advice.to_owned()))
+        .filter(|(is_off, _)| *is_off)
+        .map(|(_, advice)| advice.to_owned())
         .chain(applications::advice(config))
         .collect()
 }
