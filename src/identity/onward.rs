@@ -21,6 +21,8 @@ pub enum Credentials {
     None,
     /// Those of the backend that keeps the accounts, as they came. Nobody has checked them.
     Unchecked,
+    /// Nothing but the cookie of a sign-in that awaits its second factor.
+    Challenge,
     /// The one that was judged. With a second, the backend might act for someone else.
     Judged(Carrier),
 }
@@ -50,7 +52,8 @@ impl Credentials {
             _ if config.routes.take_basic_auth() && basic_auth::key_in(value).is_some() => false,
             (_, None) => !is_gateway_authorization(value),
             (Credentials::None, Some(backend)) => backend_credentials::carrier(value, &backend.key_prefix).is_none(),
-            (Credentials::Unchecked, Some(_)) => true,
+            (Credentials::Challenge, Some(_)) => false,
+            (Credentials::Unchecked, Some(_)) => backend_credentials::is_well_formed(value),
             (Credentials::Judged(carrier), Some(backend)) => {
                 backend_credentials::carrier(value, &backend.key_prefix) == Some(carrier)
             }

@@ -35,9 +35,25 @@ pub fn session_token<'a>(pair: &'a [u8], cookie: &str) -> Option<&'a [u8]> {
     unprefixed.strip_prefix(cookie.as_bytes())?.strip_prefix(b"=").filter(|token| is_token(token))
 }
 
+/// Whether a pair is the cookie that marks a short session. A look-up without it would extend that
+/// session to its full length.
+pub fn forbids_renewal(pair: &[u8], cookie: &str) -> bool {
+    let name = pair.split(|&byte| byte == b'=').next().unwrap_or_default();
+    name.ends_with(b"dont_remember") && is_token(pair) && !may_hold_session(pair, cookie)
+}
+
+/// Whether an `Authorization` value is a scheme and one token. Better Auth 1.3 finds a session in
+/// values of other shapes, such as a bare token.
+pub fn is_well_formed(authorization: &HeaderValue) -> bool {
+    let (scheme, token) = authorization.to_str().ok().and_then(|value| value.split_once(' ')).unwrap_or_default();
+    let is_scheme =
+        scheme.bytes().all(|byte| byte.is_ascii_alphabetic()) && (scheme == "Bearer" || !scheme.ends_with("Bearer"));
+    is_scheme && is_token(token.trim().as_bytes())
+}
+
 /// Signed tokens are base64, percent-encoded or not. Keys may hold dashes and underscores.
 pub fn is_token(token: &[u8]) -> bool {
-    (1..=1024).contains(&token.len())
+    (1..=8192).contains(&token.len())
         && token.iter().all(|byte| byte.is_ascii_alphanumeric() || b"%+-./=_~".contains(byte))
 }
 

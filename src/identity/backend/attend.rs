@@ -16,7 +16,7 @@ use super::outdate::{Outdating, Scope};
 use super::presented;
 use super::sign_in::{Guess, SignIns};
 use crate::audit::{Event, clip};
-use crate::identity::caller::Caller;
+use crate::identity::caller::{Caller, Presentation};
 use crate::identity::onward::{Credentials, Heard, Onward, Pending};
 use crate::identity::source::{Findings, Request};
 use crate::model::{Code, Email, Failure, Outcome, Refusal};
@@ -60,8 +60,11 @@ impl Attendant {
             }
             Kind::SecondFactor if SignIns::is_challenged(request.headers) => {
                 // With a session beside the challenge, a right code of one's own would pass for the victim's.
-                onward.credentials = Credentials::None;
+                onward.credentials = Credentials::Challenge;
                 Some(Guess::Challenge)
+            }
+            Kind::NotForKeys => {
+                return Err(Code::Forbidden.because("An API key cannot manage accounts. Sign in to do that.").into());
             }
             Kind::Attempt => Some(Guess::Unnamed),
             Kind::PasswordReset => {
@@ -69,13 +72,25 @@ impl Attendant {
                 Some(Guess::Unnamed)
             }
             kind => {
-                let caller = self.identify(request, kind, &mut onward, findings).await;
+                // One that cannot be read is refused, since the backend might act on another beside it.
+                let caller = match presented::read(request, backend)? {
+                    Some(presented) => {
+                        onward.credentials = Credentials::Judged(presented.carrier);
+                        self.identify(request, kind, &presented, findings).await
+                    }
+                    None => Err(Code::Unauthorized.into()),
+                };
                 scopes = changed_by(kind, &caller, request.headers, body);
                 match (kind, caller) {
                     (Kind::GrantsKey, caller) if !backend.observe => {
                         check_may_grant(services, request, &*caller?).await.map(|()| None)?
                     }
-                    (Kind::SecondFactor, caller) => Some(Guess::Code(caller?.introduction.user().to_owned())),
+                    (Kind::SecondFactor, caller) => Some(Guess::OwnCode(caller?.email().to_owned())),
+                    // An account may be deleted without its password, so a success there clears nothing.
+                    (Kind::TakesPassword, caller) => Some(Guess::OwnPassword {
+                        email: caller?.email().to_owned(),
+                        is_proof: call.name != "delete-user",
+                    }),
                     // Anyone can be throttled at will, and would then outdate everyone with each call.
                     (_, Err(failure)) if failure.code().status() == 429 => return Err(failure),
                     _ => None,
@@ -110,31 +125,25 @@ impl Attendant {
         Ok(onward)
     }
 
-    /// Whoever makes the call, live or not. Only the credential that says so goes on.
+    /// Whoever makes the call, live or not.
     async fn identify(
         &self,
         request: &Request<'_>,
         kind: Kind,
-        onward: &mut Onward,
+        presented: &Presentation,
         findings: &mut Findings,
     ) -> Outcome<Arc<Caller>> {
-        let presented = presented::read(request, settings(request.config)?)?.ok_or(Code::Unauthorized)?;
-        onward.credentials = Credentials::Judged(presented.carrier);
         let anew = matches!(kind, Kind::GrantsKey | Kind::ChangesMembers);
         let recency = if anew { Recency::Since(Instant::now()) } else { Recency::Cached };
-        let caller = self.callers.find(request.config, &presented, recency, &mut findings.cookie).await?;
+        let caller = self.callers.find(request.config, presented, recency, &mut findings.cookie).await?;
         findings.caller = Some(Arc::clone(&caller));
         Ok(caller)
     }
 }
 
-/// A key skips checks 3 and 6, and has a limit and a scope of its own. So whoever could make one at
-/// will would be past all four.
+/// A key skips check 3, so whoever could make one without 2FA would be past it.
 async fn check_may_grant(services: &Arc<Services>, request: &Request<'_>, caller: &Caller) -> Outcome<()> {
     caller.check_live(request.config, request.now)?;
-    if caller.key().is_some() {
-        return Err(Code::Forbidden.because("An API key cannot make or change keys. Sign in to do that.").into());
-    }
     if caller.lacks_two_factor(request.config) {
         return Err(Code::TwoFactorSetupRequired.into());
     }

@@ -1,5 +1,6 @@
 //! What each call to Better Auth's API means to the gateway.
 
+use super::presented;
 use crate::config::Backend;
 use crate::identity::source::Request;
 use crate::policy::path::segments;
@@ -17,6 +18,10 @@ pub(super) enum Kind {
     SignIn(&'static str),
     /// A guess at a second factor, to sign in or to enrol.
     SecondFactor,
+    /// A signed-in caller's guess at their password.
+    TakesPassword,
+    /// It comes with an API key, and is none that a key may make.
+    NotForKeys,
     /// Another way in, or a step toward one, that names no account to guess at.
     Attempt,
     /// Whose account it changes is known only to the backend.
@@ -37,6 +42,9 @@ impl Call {
         let plain = percent_encoding::percent_decode_str(path).decode_utf8_lossy().to_lowercase();
         let parts: Vec<_> = segments(&plain).filter_map(|segment| segment.split(';').next()).collect();
         let kind = match parts[..] {
+            _ if presented::has_key(request.headers, backend) && !backend.observe && !is_for_keys(&parts) => {
+                Kind::NotForKeys
+            }
             ["verify-email"] | ["delete-user", "callback"] => Kind::ChangesCaller,
             _ if is_safe(request.method) => return None,
             ["sign-in", "email" | "email-otp"] => Kind::SignIn("email"),
@@ -45,6 +53,8 @@ impl Call {
             ["two-factor", "verify-totp" | "verify-otp" | "verify-backup-code"] => Kind::SecondFactor,
             ["sign-in" | "sign-up", ..] | ["passkey", "verify-authentication"] => Kind::Attempt,
             ["reset-password", ..] | [_, "reset-password"] => Kind::PasswordReset,
+            ["change-password" | "verify-password" | "delete-user"]
+            | ["two-factor", "enable" | "disable" | "get-totp-uri" | "generate-backup-codes"] => Kind::TakesPassword,
             ["api-key", "create" | "update"] => Kind::GrantsKey,
             _ if is_account_path(request, backend) => Kind::ChangesAnyone,
             ["get-session"] | [_, "has-permission" | "check-slug" | "list-user-sessions"] => return None,
@@ -59,8 +69,19 @@ impl Call {
     }
 
     pub fn needs_body(&self) -> bool {
-        matches!(self.kind, Kind::SignIn(_) | Kind::SecondFactor | Kind::ChangesMembers)
+        matches!(self.kind, Kind::SignIn(_) | Kind::SecondFactor | Kind::TakesPassword | Kind::ChangesMembers)
     }
+}
+
+/// Better Auth takes a key for its creator's whole session, whatever its scope, and would even list
+/// the tokens of their other sessions. So a key may only ask who and where it is.
+fn is_for_keys(call: &[&str]) -> bool {
+    matches!(
+        call,
+        ["ok" | "get-session"]
+            | ["api-key", "get" | "list"]
+            | ["organization", "list" | "get-active-member-role" | "has-permission"]
+    )
 }
 
 pub(super) fn is_account_path(request: &Request<'_>, backend: &Backend) -> bool {

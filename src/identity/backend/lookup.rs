@@ -78,9 +78,7 @@ impl Lookup<'_> {
     /// The active organization's id outlives the membership, so it proves nothing by itself.
     async fn active_member(&self, account: &mut Account) -> Outcome<()> {
         let answer = self.get("organization/get-active-member").await?;
-        if answer.status == StatusCode::UNAUTHORIZED && answer.json.is_some() {
-            return Err(Code::Unauthorized.into());
-        }
+        // A 401 here is a fault: Better Auth gives it for a failed database read too.
         if !says_no_member(&answer) {
             let member = answer.success()?;
             let read = || {

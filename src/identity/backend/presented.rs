@@ -11,10 +11,10 @@ use crate::identity::caller::Presentation;
 use crate::identity::credential::{Fingerprint, KEY_HEADER};
 use crate::identity::source::Request;
 use crate::model::{Code, Refusal};
-use crate::policy::backend_credentials::{Carrier, bearer, carrier, is_token, session_token};
+use crate::policy::backend_credentials::{Carrier, bearer, carrier, forbids_renewal, is_token, session_token};
 use crate::policy::cookies;
 
-/// A token, or every session cookie in order: which of several counts is the backend's to say.
+/// A token, or the session's cookies in order: which of several counts is the backend's to say.
 type Parts<'a> = SmallVec<[&'a [u8]; 2]>;
 
 pub(super) fn fingerprint(headers: &HeaderMap, backend: &Backend) -> Result<Option<Fingerprint>, Refusal> {
@@ -30,6 +30,11 @@ pub(super) fn read(request: &Request<'_>, backend: &Backend) -> Result<Option<Pr
 pub(super) fn key(key: &str) -> Result<Presentation, Refusal> {
     let key = Some(key.trim().as_bytes()).filter(|key| is_token(key)).ok_or(Code::InvalidApiKey)?;
     present(Carrier::Key, &[key], std::net::Ipv4Addr::LOCALHOST.into())
+}
+
+pub(super) fn has_key(headers: &HeaderMap, backend: &Backend) -> bool {
+    let is_key = |value| carrier(value, &backend.key_prefix) == Some(Carrier::Key);
+    headers.contains_key(&KEY_HEADER) || headers.get_all(AUTHORIZATION).iter().any(is_key)
 }
 
 pub(super) fn header_name(carrier: Carrier) -> HeaderName {
@@ -60,9 +65,15 @@ fn find<'a>(headers: &'a HeaderMap, backend: &Backend) -> Result<Option<(Carrier
     if let Some(token) = only(bearers(Carrier::Bearer), Code::Unauthorized)? {
         return Ok(Some((Carrier::Bearer, Parts::from_slice(&[token]))));
     }
-    let pairs: Parts<'_> =
-        cookies::pairs(headers).filter(|pair| session_token(pair, &backend.cookie).is_some()).collect();
-    Ok((!pairs.is_empty()).then_some((Carrier::Cookie, pairs)))
+    let (mut pairs, mut has_session) = (Parts::new(), false);
+    for pair in cookies::pairs(headers) {
+        let is_session = session_token(pair, &backend.cookie).is_some();
+        if is_session || forbids_renewal(pair, &backend.cookie) {
+            pairs.push(pair);
+        }
+        has_session |= is_session;
+    }
+    Ok(has_session.then_some((Carrier::Cookie, pairs)))
 }
 
 fn only<'a>(mut tokens: impl Iterator<Item = &'a [u8]>, unknown: Code) -> Result<Option<&'a [u8]>, Refusal> {

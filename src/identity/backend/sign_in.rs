@@ -42,8 +42,13 @@ pub(super) enum Guess {
     Password(String),
     /// At the second factor of a sign-in that is under way.
     Challenge,
-    /// At the second factor of this signed-in user.
-    Code(String),
+    /// At the second factor of the signed-in user with this address.
+    OwnCode(String),
+    /// At their password. `is_proof` says that a success shows it to be right.
+    OwnPassword {
+        email: String,
+        is_proof: bool,
+    },
     Unnamed,
 }
 
@@ -59,6 +64,7 @@ struct Tally {
 struct Counted {
     sign_ins: Arc<SignIns>,
     session_cookie: String,
+    is_proof: bool,
     /// Set if the guess was counted against it.
     address: Option<IpAddr>,
     account: Option<(Tally, OwnedMutexGuard<()>)>,
@@ -74,6 +80,7 @@ impl SignIns {
     }
 
     pub async fn count(self: &Arc<Self>, request: &Request<'_>, guess: Guess) -> Outcome<Box<dyn Pending>> {
+        let is_proof = !matches!(guess, Guess::OwnPassword { is_proof: false, .. });
         let (tally, now) = (self.tally(request.headers, guess), request.now);
         let address = Some(request.client).filter(|_| !tally.as_ref().is_some_and(|tally| tally.is_known_device));
         if let Some(address) = address {
@@ -94,7 +101,7 @@ impl SignIns {
             counting.await?;
         }
         let session_cookie = settings(request.config)?.cookie.clone();
-        Ok(Box::new(Counted { sign_ins: Arc::clone(self), session_cookie, address, account }))
+        Ok(Box::new(Counted { sign_ins: Arc::clone(self), session_cookie, is_proof, address, account }))
     }
 
     fn tally(&self, headers: &HeaderMap, guess: Guess) -> Option<Tally> {
@@ -102,7 +109,8 @@ impl SignIns {
         let (name, secret) = match guess {
             Guess::Unnamed => return None,
             Guess::Password(name) => (hashed(&name.trim().to_lowercase()), "password"),
-            Guess::Code(user) => (hashed(&format!("USER {user}")), "code"),
+            Guess::OwnCode(email) => (hashed(&email.to_lowercase()), "own code"),
+            Guess::OwnPassword { email, .. } => (hashed(&email.to_lowercase()), "own password"),
             Guess::Challenge => {
                 let named = cookies::TWO_FACTOR.read(headers).and_then(|cookie| cookie.split_once('.'));
                 let challenge = challenges(headers).collect::<Vec<_>>().join(&b';');
@@ -208,6 +216,7 @@ impl Pending for Counted {
             sign_ins.addresses.refund(address);
         }
         let Some((tally, _turn)) = self.account else { return Vec::new() };
+        let is_right = is_right && self.is_proof;
         let named = tally.name.as_ref().zip(answer).filter(|_| is_right);
         let cookies = named.map(|(name, answer)| sign_ins.cookies(name, &self.session_cookie, answer.headers));
         let settling = sign_ins.services.blocking(move |services| {
