@@ -107,6 +107,7 @@ fn api_key(keys: &Keyring, member: &Member, key: &Secret, now: Time) -> Result<A
         retiring: None,
         locked: false,
         may_sign: true,
+        is_unverified: false,
         enabled: true,
         permissions: Some(serde_json::from_str(r#"{ "token": ["read", "write"] }"#)?),
         metadata: None,

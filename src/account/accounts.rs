@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::hashing::Hashing;
-use super::strangers::Strangers;
 use crate::config::Config;
+use crate::identity::AddressTally;
 use crate::mail::Outbox;
 use crate::services::Services;
 
@@ -12,7 +12,7 @@ pub struct Accounts {
     pub services: Arc<Services>,
     pub outbox: Outbox,
     pub(super) hashing: Hashing,
-    pub(super) strangers: Strangers,
+    pub(super) strangers: AddressTally,
 }
 
 impl Accounts {
@@ -20,7 +20,7 @@ impl Accounts {
         Ok(Self {
             outbox: Outbox::start(services.metrics.mails.clone())?,
             hashing: Hashing::start(config.server.threads.div_ceil(2).min(8))?,
-            strangers: Strangers::default(),
+            strangers: AddressTally::default(),
             services,
         })
     }

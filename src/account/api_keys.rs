@@ -129,6 +129,7 @@ pub fn issue(
         enabled: true,
         locked: false,
         may_sign: true,
+        is_unverified: false,
         permissions: None,
         metadata: None,
         rate_limit: None,
@@ -152,7 +153,7 @@ pub fn reissue(context: &Context<'_>, tx: &mut Tx<'_>, key: &mut ApiKey, overlap
     let (secret, start) = new_secret(context);
     let old = std::mem::replace(&mut key.secret, context.keys().lookup(Use::ApiKey, secret.expose()));
     key.retiring = (!overlap.is_zero()).then(|| RetiringSecret { secret: old, until: context.now + overlap });
-    (key.start, key.prefix, key.may_sign) = (start, KEY_PREFIX.to_owned(), true);
+    (key.start, key.prefix, key.may_sign, key.is_unverified) = (start, KEY_PREFIX.to_owned(), true, false);
     (key.rotated_at, key.updated_at) = (Some(context.now), context.now);
     tx.put(key)?;
     Ok(secret)
@@ -177,8 +178,9 @@ pub(super) fn erase_where(tx: &mut Tx<'_>, user: &UserId, chosen: impl Fn(&ApiKe
 /// A session is about to see the key's new secret. A read-only key takes no wallet, but if the call
 /// offers a verification it is checked, and the secret may then be given write later.
 fn hand_over(context: &Context<'_>, tx: &mut Tx<'_>, key: &mut ApiKey) -> Outcome<Grants> {
-    let offered = matches!(context.claim.value(), Ok(Some(_))) && tx.wallet(&key.user_id)?.is_claimed();
-    key.may_sign = key.can_write() || offered;
+    let is_claimed = tx.wallet(&key.user_id)?.is_claimed();
+    key.may_sign = key.can_write() || (is_claimed && matches!(context.claim.value(), Ok(Some(_))));
+    key.is_unverified = is_claimed && !key.may_sign;
     tx.put(key)?;
     Ok(Grants::signing_if(key.may_sign))
 }
@@ -187,7 +189,7 @@ fn hand_over(context: &Context<'_>, tx: &mut Tx<'_>, key: &mut ApiKey) -> Outcom
 fn check_may_gain_write(context: &Context<'_>, tx: &mut Tx<'_>, key: &ApiKey) -> Outcome<()> {
     let problem = if key.retiring.as_ref().is_some_and(|old| context.now < old.until) {
         "cannot gain write while the key has two secrets; rotate it with wallet verification and without overlap first"
-    } else if !key.may_sign && tx.wallet(&key.user_id)?.is_claimed() {
+    } else if key.is_unverified || (!key.may_sign && tx.wallet(&key.user_id)?.is_claimed()) {
         "cannot gain write, since the key's secret was issued without wallet verification; rotate it with one first"
     } else {
         return Ok(());

@@ -8,12 +8,11 @@ use std::time::Duration;
 use super::Context;
 use crate::credential::keyring::Use;
 use crate::credential::{random, sha256};
-use crate::model::{Code, DAY, Digest, Email, Guesses, Outcome, Refusal, Session, SessionId, Time, UnknownName, User};
+use crate::model::{Code, DAY, Digest, Email, Guesses, Outcome, Refusal, Session, SessionId, UnknownName, User};
 use crate::policy::lockout;
 use crate::store::Tx;
 use crate::store::records::pair;
 
-const ADDRESS_WINDOW: Duration = Duration::from_secs(300);
 /// After this many failures in a day, the clients of one pool lose their own counts. A passkey makes
 /// new sessions and known browsers at will, each of which would bring five more guesses.
 const POOL_FAILURES: u32 = 30;
@@ -37,25 +36,14 @@ enum Count {
 impl Context<'_> {
     /// Counts one attempt against the client's address.
     pub fn charge_address(&self) -> Result<(), Refusal> {
-        let tally = self.accounts.strangers.tally(self.client.address);
-        let (attempts, since) = &mut *tally.lock();
-        if !self.now.within(ADDRESS_WINDOW, *since) {
-            (*attempts, *since) = (0, self.now);
-        }
-        if *attempts >= self.config.accounts.address_attempts {
-            return Err(Code::TooManyRequests.retry_after((*since + ADDRESS_WINDOW).since(self.now)));
-        }
-        *attempts += 1;
-        Ok(())
+        self.accounts.strangers.charge(self.client.address, self.config.accounts.address_attempts, self.now)
     }
 
     /// Runs `attempt`, which counts against the client's address unless it succeeds.
     pub fn from_address<T>(&self, attempt: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
         self.charge_address()?;
         let result = attempt()?;
-        let tally = self.accounts.strangers.tally(self.client.address);
-        let (attempts, _) = &mut *tally.lock();
-        *attempts = attempts.saturating_sub(1);
+        self.accounts.strangers.refund(self.client.address);
         Ok(result)
     }
 
@@ -81,22 +69,31 @@ impl Context<'_> {
             let _turn = self.accounts.services.turns.take(id.clone())?;
             let failures = self.store().change(|tx| -> Outcome<u32> {
                 let before = tx.get::<Guesses>(&id)?.map(|guesses| (guesses.failures, guesses.last_at));
-                let failures = self.one_more(before.unwrap_or_default())?;
+                let (failures, last_at) = before.unwrap_or_default();
+                let failures = lockout::one_more(failures, last_at, self.now)?;
                 tx.put(&Guesses { user_id: user.id.clone(), scope: scope.clone(), failures, last_at: self.now })?;
+                if let Count::Own { pool } = &count {
+                    let total = self.pool_failures(tx, user, pool)?;
+                    // Parallel guesses have filled it. The next try is counted elsewhere.
+                    if total.failures >= POOL_FAILURES {
+                        return Err(Code::TooManyRequests.retry_after(Duration::from_secs(1)).into());
+                    }
+                    tx.put(&Guesses { failures: total.failures + 1, ..total })?;
+                }
                 Ok(failures)
             })?;
             let result = check();
             if result.is_err() && failures.is_multiple_of(lockout::ROUND) {
                 self.accounts.services.metrics.lockouts.with_label_values(&["account"]).inc();
             }
-            if let (Err(_), Count::Own { pool }) = (&result, &count) {
-                self.store().change(|tx| {
-                    let total = self.pool_failures(tx, user, pool)?;
-                    tx.put(&Guesses { failures: total.failures + 1, ..total })
-                })?;
-            }
             let result = result?;
             self.store().change(|tx| {
+                if let Count::Own { pool } = &count {
+                    match self.pool_failures(tx, user, pool)? {
+                        total if total.failures > 1 => tx.put(&Guesses { failures: total.failures - 1, ..total })?,
+                        _ => drop(tx.delete::<Guesses>(pair(&user.id, pool))?),
+                    }
+                }
                 own.iter().chain([&scope]).try_for_each(|scope| tx.delete::<Guesses>(pair(&user.id, scope)).map(drop))
             })?;
             Ok(result)
@@ -116,7 +113,8 @@ impl Context<'_> {
             let _turn = self.accounts.services.turns.take(format!("unknown {email}"))?;
             self.store().change(|tx| -> Outcome<()> {
                 let before = tx.get::<UnknownName>(slot.to_string())?.filter(|held| held.name == name);
-                let failures = self.one_more(before.map(|held| (held.failures, held.last_at)).unwrap_or_default())?;
+                let (failures, last_at) = before.map(|held| (held.failures, held.last_at)).unwrap_or_default();
+                let failures = lockout::one_more(failures, last_at, self.now)?;
                 Ok(tx.put(&UnknownName { slot, name: name.clone(), failures, last_at: self.now })?)
             })?;
             check()
@@ -147,7 +145,7 @@ impl Context<'_> {
         let mut tx = self.store().view();
         // Its last lock is served first.
         let is_used_up = tx.get::<Guesses>(pair(&user.id, own))?.is_some_and(|own| {
-            self.one_more((own.failures, own.last_at)).is_ok_and(|failures| failures > CLIENT_FAILURES)
+            lockout::one_more(own.failures, own.last_at, self.now).is_ok_and(|failures| failures > CLIENT_FAILURES)
         });
         Ok(if !is_used_up && self.pool_failures(&mut tx, user, &pool)?.failures < POOL_FAILURES {
             Count::Own { pool }
@@ -171,13 +169,5 @@ impl Context<'_> {
 
     fn device_proof(&self, user: &User, device: &str) -> Digest {
         self.keys().digest(Use::KnownDevice, user.id.as_str(), format!("{} {device}", user.credential_epoch).as_bytes())
-    }
-
-    fn one_more(&self, (failures, last_at): (u32, Time)) -> Result<u32, Refusal> {
-        match lockout::account(failures, last_at, self.now) {
-            Some(wait) => Err(Code::AccountLocked.retry_after(wait)),
-            None if lockout::is_forgotten(last_at, self.now) => Ok(1),
-            None => Ok(failures.saturating_add(1)),
-        }
     }
 }

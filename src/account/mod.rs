@@ -23,7 +23,6 @@ mod quotas;
 pub mod recovery;
 pub mod sessions;
 pub mod sign_in;
-mod strangers;
 pub mod sweep;
 pub mod tickets;
 pub mod two_factor;

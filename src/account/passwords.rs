@@ -48,7 +48,11 @@ pub fn change(
 ) -> Outcome<Issued> {
     let sealed = prepare(context, &actor.user, new, true)?;
     let issued = context.change(actor, |tx, mut actor| {
+        let epoch = actor.user.credential_epoch;
         replace(context, tx, &mut actor.user, &sealed)?;
+        if !actor.user.email_verified {
+            tickets::carry_reset_links(tx, &actor.user, epoch)?;
+        }
         if revoke_others {
             sessions::end_others(tx, &actor.session)?;
             tx.delete_where(DEVICES_OF_USER, &actor.user.id, |_| true)?;

@@ -46,6 +46,14 @@ pub fn find(context: &Context<'_>, tx: &mut Tx<'_>, secret: &Secret) -> anyhow::
     Ok(user.filter(|_| context.now < ticket.expires_at).map(|user| (ticket, user)))
 }
 
+/// Keeps the reset links of the epoch `from` alive in the user's present one. Whoever has made an
+/// account under another's address must not be able to void the links of that address's owner.
+pub fn carry_reset_links(tx: &mut Tx<'_>, user: &User, from: u64) -> anyhow::Result<()> {
+    let mut links = tx.list(TICKETS_OF_USER, &user.id)?;
+    links.retain(|ticket| ticket.purpose == Purpose::PasswordReset && ticket.credential_epoch == from);
+    links.into_iter().try_for_each(|link| tx.put(&Ticket { credential_epoch: user.credential_epoch, ..link }))
+}
+
 /// Whether another mail with such a link would be too soon: one a minute, five alive at once.
 pub fn is_too_soon(context: &Context<'_>, tx: &mut Tx<'_>, user: &User, purpose: &Purpose) -> anyhow::Result<bool> {
     let mut alive = tx.list(TICKETS_OF_USER, &user.id)?;

@@ -101,7 +101,9 @@ pub fn administer(
         let ban = user.ban.clone().filter(|_| user.check_active(context.now).is_err());
         tx.insist();
         change(tx, &mut user)?;
-        let lifted = ban.filter(|ban| ends_sooner(user.ban.as_ref(), ban));
+        // With the account gone, its address could start anew.
+        let is_gone = ban.is_some() && !tx.has::<User>(id)?;
+        let lifted = ban.filter(|ban| (is_gone && ban.by_operator) || ends_sooner(user.ban.as_ref(), ban));
         if lifted.as_ref().is_some_and(|ban| ban.by_operator) {
             return Err(Code::Forbidden.because("The operator suspended this user, and alone can end that.").into());
         }

@@ -25,6 +25,9 @@ pub struct ApiKey {
     /// Its secret was shown only to someone who had the power to sign, so it may be given write.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub may_sign: bool,
+    /// Its secret was shown without the wallet, which had a factor. No later reset changes that.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_unverified: bool,
     /// None leaves the creator's role as the only bound.
     pub permissions: Option<Permissions>,
     pub metadata: Option<serde_json::Value>,

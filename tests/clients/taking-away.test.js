@@ -191,6 +191,20 @@ test("a secret issued without wallet verification never comes to sign", async ()
     await refused(withKey(stolen).post(MINT), 401, "INVALID_API_KEY");
     ok(await withKey(own).post(MINT));
   }
+
+  const stolen = await thief.api("api-key/create", READ_ONLY);
+  await gateway.cli(["wallet", "reset", owner.email]);
+  const again = await signIn(gateway, owner);
+  await refused(again.call("api-key/update", { keyId: stolen.id, ...WRITE }), 400, "VALIDATION_ERROR");
+});
+
+test("whoever made an account cannot void the reset link of its unproved address", async () => {
+  const user = await squatter();
+  await gateway.browser().api("request-password-reset", { email: user.email });
+  const { link } = await mail.next(user.email, /Reset your/);
+  await user.browser.api("change-password", { currentPassword: user.password, newPassword: newPassword() });
+  await openResetLink(user, link);
+  await refused(user.passkey.use(), 401, "PASSKEY_NOT_FOUND");
 });
 
 test("nobody else undoes the operator's ban, or enables a key that the operator disabled", async () => {
@@ -209,6 +223,9 @@ test("nobody else undoes the operator's ban, or enables a key that the operator 
   await forbidden(admin, "admin/ban-user", { userId: user.id, banExpiresIn: 1 });
   await admin.browser.api("admin/ban-user", { userId: user.id });
   await forbidden(admin, "admin/unban-user", { userId: user.id });
+  const alone = await addUser(gateway);
+  await gateway.cli(["user", "ban", alone.email]);
+  await forbidden(admin, "admin/remove-user", { userId: alone.id });
   await refused(rotated.post(MINT), 401, "INVALID_API_KEY");
   await gateway.cli(["user", "unban", user.email]);
   ok(await rotated.post(MINT));

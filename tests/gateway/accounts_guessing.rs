@@ -197,6 +197,22 @@ async fn ever_new_sessions_do_not_bring_ever_more_guesses() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn parallel_guesses_from_many_sessions_stop_at_the_days_total() {
+    let site = Site::start("two_factor.required = false").await;
+    let joe = site.user("joe@x.test", &[]).await;
+    let sessions: Vec<_> = (0..12).map(|_| site.client()).collect();
+    for session in &sessions {
+        sign_in(session, &joe.email, PASSWORD).await.ok();
+    }
+    let mut evaluated = 0;
+    for _ in 0..4 {
+        let guesses = sessions.iter().map(|session| session.call("reauthenticate", json!({ "password": "wrong" })));
+        evaluated += join_all(guesses).await.iter().filter(|answer| answer.status == 400).count();
+    }
+    assert_eq!(evaluated, 30 + 5);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn one_client_cannot_use_up_the_failures_of_the_others() {
     let site = Site::start("").await;
     let (joe, stolen) = (site.user("joe@x.test", &[]).await, site.client());

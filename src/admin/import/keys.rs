@@ -40,6 +40,7 @@ pub fn import(writer: &mut Writer<'_>, memberships: &Memberships, limit: Limit) 
             retiring: None,
             locked: false,
             may_sign: false,
+            is_unverified: false,
             enabled: row.flag("enabled")? != Some(false) && !is_used_up(row, aside)?,
             permissions: row.json("permissions")?.map(|granted| scope(&granted, aside)).transpose()?,
             metadata: or_drop(fields::metadata(metadata), aside),
