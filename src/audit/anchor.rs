@@ -3,6 +3,7 @@
 
 use std::fs;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -53,6 +54,10 @@ pub(super) struct Origin {
     path: String,
     /// On a shared store, the file that names this node's trail apart from the trail itself.
     reminder: Option<PathBuf>,
+    /// What that file said at the start.
+    reminded: Option<String>,
+    /// Whether the trail's files have been opened, and so carry its id.
+    is_on_disk: AtomicBool,
 }
 
 impl Origin {
@@ -67,7 +72,7 @@ impl Origin {
         let anchors = store.select(|_: &Anchor| true)?;
         let by_id = |id: &str| anchors.iter().find(|anchor| anchor.trail == id.trim());
         let was_here =
-            |anchor: &&Anchor| !store.is_shared() || (head.is_none() && anchor.host == host && anchor.path == path);
+            |anchor: &&Anchor| !store.is_shared() || (named.is_none() && anchor.host == host && anchor.path == path);
         let known = reminded.iter().chain(&named).find_map(|id| by_id(id));
         let known = known.or_else(|| anchors.iter().filter(was_here).max_by_key(|anchor| anchor.seq)).cloned();
         let trail = named.filter(|id| known.as_ref().is_none_or(|known| known.trail == *id));
@@ -75,7 +80,16 @@ impl Origin {
             && head.is_none()
             && !store.is_shared()
             && !store.page::<User>(&mut Cursor::default())?.is_empty();
-        Ok(Self { trail: trail.unwrap_or_else(|| random::alphanumeric(16)), known, is_overdue, host, path, reminder })
+        Ok(Self {
+            trail: trail.unwrap_or_else(|| random::alphanumeric(16)),
+            known,
+            is_overdue,
+            host,
+            path,
+            reminder,
+            reminded,
+            is_on_disk: AtomicBool::new(false),
+        })
     }
 
     pub fn expected(&self) -> Option<Link> {
@@ -84,7 +98,9 @@ impl Origin {
 
     /// Whether `trail` is this one, or the one that it goes on from.
     pub fn covers(&self, trail: &str) -> bool {
-        trail == self.trail || self.known.as_ref().is_some_and(|known| known.trail == trail)
+        trail == self.trail
+            || self.reminded.as_deref().map(str::trim) == Some(trail)
+            || self.known.as_ref().is_some_and(|known| known.trail == trail)
     }
 
     /// The lines that an earlier process may not have written, oldest first.
@@ -129,7 +145,25 @@ impl Origin {
         }
     }
 
-    pub fn leave_reminder(&self) {
+    /// An id under which the next process will look for held lines, even if this one never gets
+    /// to open the trail.
+    pub fn holder(&self) -> &str {
+        if self.is_on_disk.load(SeqCst) {
+            return &self.trail;
+        }
+        let earlier = self.known.as_ref().map(|known| known.trail.as_str()).or(self.reminded.as_deref().map(str::trim));
+        earlier.unwrap_or_else(|| {
+            self.leave_reminder();
+            &self.trail
+        })
+    }
+
+    pub fn note_opened(&self) {
+        self.leave_reminder();
+        self.is_on_disk.store(true, SeqCst);
+    }
+
+    fn leave_reminder(&self) {
         let Some(file) = &self.reminder else { return };
         if !fs::read_to_string(file).is_ok_and(|id| id.trim() == self.trail)
             && let Err(error) = fs::write(file, format!("{}\n", self.trail))

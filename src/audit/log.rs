@@ -121,7 +121,7 @@ impl AuditLog {
     pub fn hold(&self, tx: &mut Tx<'_>, event: &mut Event) -> Result<()> {
         event.is_held = true;
         let Line { json, held_as: Some(id) } = Line::of(event) else { return Ok(()) };
-        tx.put(&HeldLine { trail: self.shared.origin.trail.clone(), id, time: event.time, json })
+        tx.put(&HeldLine { trail: self.shared.origin.holder().to_owned(), id, time: event.time, json })
     }
 
     /// Never blocks. Beyond its budget, or a full queue, a refusal is counted into a summary.

@@ -48,7 +48,7 @@ impl Writer {
                 let file = AuditFile::open(&self.config, Arc::clone(&self.keys), &self.origin, now)
                     .with_context(|| format!("opening the audit log {}", self.config.path.display()))?;
                 self.sort_inherited()?;
-                self.origin.leave_reminder();
+                self.origin.note_opened();
                 file
             }
         };

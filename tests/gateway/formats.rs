@@ -16,7 +16,8 @@ use dalp_gateway::store::records::Record;
 use dalp_gateway::store::{Store, Tx, backup};
 use serde_json::{Value, json};
 
-use crate::support::{MINT, PASSWORD, PIN, Site, TOKENS, totp};
+use crate::postgres::Postgres;
+use crate::support::{MINT, PASSWORD, PIN, Site, TOKENS, off_runtime, totp};
 
 /// Five minutes after the files were written.
 const NOW: &str = "2026-01-01T00:05:00Z";
@@ -58,6 +59,22 @@ async fn an_embedded_store_of_format_1_opens_whole() {
         fs::write(site.path("data").join(name), BASE64_STANDARD.decode(bytes).unwrap()).unwrap();
     }
     assert_whole(site).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_trail_of_format_1_that_is_put_back_after_the_upgrade_does_not_verify() {
+    let (site, database) = (prepare(NOW).await, off_runtime(|| Postgres::shared().database()));
+    site.configure(&format!("store.url = '{}'\n", database.url));
+    let store = Config::load(&site.path("gateway.toml")).unwrap().store;
+    off_runtime(|| backup::restore(&store, &fixture("backup.jsonl"), |_, _| Ok(())).unwrap());
+    let put_back = || ["audit.jsonl", "audit.jsonl.head"].map(|name| fs::copy(fixture(name), site.path(name)).unwrap());
+    put_back();
+    site.command(&["rotate", "signing-key"]);
+    site.command(&["audit", "verify"]);
+
+    put_back();
+    fs::remove_file(site.path("data/trail-id")).unwrap();
+    assert!(!site.try_command(&["audit", "verify"]).0);
 }
 
 async fn assert_whole(mut site: Site) {

@@ -88,6 +88,23 @@ async fn the_anchor_follows_on_a_timer_and_not_with_each_signing_write() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_ban_while_the_trail_is_out_of_reach_gets_its_line_afterwards() {
+    for (settings, _database) in engines() {
+        let site = Site::prepare(&settings).await;
+        site.command(&["user", "add", "ann@acme.test"]);
+        let whole = save(&site);
+        delete_trail(&site);
+        fs::create_dir(site.path(LOG)).unwrap();
+        site.command(&["user", "ban", "ann@acme.test"]);
+
+        fs::remove_dir(site.path(LOG)).unwrap();
+        put_back(&whole);
+        add_line(&site);
+        assert_eq!(site.audit(&["--event", "user ban"]).len(), 1);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn each_node_has_an_anchor_of_its_own() {
     let [_, (settings, _database)] = engines();
     let (first, second) = (Site::prepare(&settings).await, Site::prepare(&settings).await);
