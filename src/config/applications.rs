@@ -113,11 +113,17 @@ pub(super) fn find_signers(routes: &mut [Route], upstreams: &[Upstream]) {
         let ours = &upstreams[route.upstream];
         // Two fixed `host` names at one address are two services.
         let is_ours = |theirs: &Upstream| {
-            ours.shares_address(theirs) && ours.host.as_ref().zip(theirs.host.as_ref()).is_none_or(|(a, b)| a == b)
+            ours.shares_address(theirs) && fixed_name(ours).zip(fixed_name(theirs)).is_none_or(|(a, b)| a == b)
         };
         let others = signers.iter().filter(|&&(at, upstream)| at != index && is_ours(&upstreams[upstream]));
         route.signed_elsewhere = others.map(|&(at, _)| at).collect();
     }
+}
+
+/// The name in an upstream's `host`, as a server that picks a site by it would read it.
+fn fixed_name(upstream: &Upstream) -> Option<String> {
+    let authority = http::uri::Authority::try_from(upstream.host.as_ref()?.as_bytes()).ok()?;
+    Some(authority.host().trim_end_matches('.').to_ascii_lowercase())
 }
 
 /// Until some route names a host, the further ones are aliases, as a load balancer needs them.

@@ -105,7 +105,12 @@ fn find_tls_error<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a rustls::Er
 impl Roots {
     fn new(certificates: Vec<CertificateDer<'static>>) -> Self {
         let mut anchors = RootCertStore::empty();
-        anchors.add_parsable_certificates(certificates.iter().cloned());
+        // webpki takes any anchor for an authority, so one listed server could vouch for another's name.
+        let denies_being_one = |certificate: &CertificateDer<'_>| {
+            let parsed = parse_x509_certificate(certificate);
+            parsed.is_ok_and(|(_, fields)| matches!(fields.basic_constraints(), Ok(Some(limits)) if !limits.value.ca))
+        };
+        anchors.add_parsable_certificates(certificates.iter().filter(|one| !denies_being_one(one)).cloned());
         Self { certificates, anchors }
     }
 }

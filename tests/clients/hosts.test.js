@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
 import { WebSocketServer } from "ws";
 import { fromPage, HOST_COOKIE, NAVIGATE, startWithHosts, Traveller } from "./support/hosts.js";
-import { addUser, newOwner, ok, pin, refused, signIn, Totp, until } from "./support/index.js";
+import { addUser, newOwner, ok, pin, refused, signIn, startUpstream, Totp, until } from "./support/index.js";
 import { newKey } from "./support/operating.js";
 import { echoed, openSocket, startStreamer } from "./support/streams.js";
 
@@ -239,6 +239,34 @@ test("no host is a way round another host's signing route", async () => {
   ok(await git.post("/api/rpc/list"));
   await refused(git.post("/sign/1"), 403, "WALLET_VERIFICATION_REQUIRED");
   ok(await git.post("/sign/1", {}, pin(owner.pin)));
+});
+
+test("two spellings of one fixed host name are one service", async (t) => {
+  const twins = await startWithHosts(HOME, ({ app }) => ({
+    server: { hosts: [GIT] },
+    upstreams: { app: { url: app.url, host: "dalp.internal" }, twin: { url: app.url, host: "DALP.internal.:3000" } },
+    routes: [
+      { hosts: [HOME], path: "/api/**", upstream: "app", signing: true },
+      { hosts: [GIT], path: "/**", upstream: "twin", access: "public" },
+    ],
+  }));
+  t.after(() => twins.close());
+  await refused(twins.browser().post(`${twins.at(GIT)}/api/mint`), 403, "FORBIDDEN");
+});
+
+test("a further host's answers are not shown from a cache unasked, and clear no cookies", async (t) => {
+  const headers = { "cache-control": "max-age=600", "clear-site-data": '"cookies", "*"' };
+  const backend = await startUpstream((_, response) => response.writeHead(200, headers).end());
+  const site = await startWithHosts(HOME, {
+    server: { hosts: [GIT] },
+    upstreams: { app: { url: backend.url } },
+    routes: [{ hosts: [GIT], path: "/**", upstream: "app" }],
+  });
+  t.after(() => Promise.all([site.close(), backend.close()]));
+  const git = await new Traveller(site, await newOwner(site)).enter(GIT);
+  const answer = (await git.get("/report")).headers;
+  assert.equal(answer.get("cache-control"), "private, max-age=600, no-cache");
+  assert.equal(answer.get("clear-site-data"), '"cache", "storage"');
 });
 
 test("further hosts stay aliases of the public one until some route names a host", async (t) => {

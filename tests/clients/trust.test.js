@@ -75,9 +75,12 @@ describe("trust", { concurrency: 2 }, () => {
     const expired = { cert: gateway.path("expired.pem"), key: own.key };
     await run("openssl", ["x509", "-in", own.cert, "-key", own.key, "-days", "-1", "-out", expired.cert]);
     const { stdout: rejected } = await run("openssl", ["x509", "-in", own.cert, "-addreject", "serverAuth"]);
+    const server = await certify(gateway.dir, "server", { issuer: own, hosts: ["other.test"] });
+    const vouched = await certify(gateway.dir, "vouched", { issuer: server, hosts });
     const untrusted = /its certificate is not trusted; name its CA, .* in upstreams\.\w+\.ca/;
     const cases = {
       system: [own, undefined, untrusted],
+      vouched: [vouched, server.cert, untrusted],
       twin: [own, twin.cert, untrusted],
       commented: [own, await file("commented.pem", `# ${own.pem}${gateway.ca}`), untrusted],
       rejected: [own, await file("rejected.pem", rejected + gateway.ca), untrusted],

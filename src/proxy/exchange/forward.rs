@@ -45,6 +45,7 @@ impl Exchange<'_> {
             config,
             upstream: &upstream.config,
             permit: &permit,
+            is_apart: self.arrival.is_apart,
             target,
             host: host.unwrap_or(HeaderValue::from_static("")),
             client: if self.client == self.peer.address {

@@ -30,7 +30,8 @@ impl Notes {
 }
 
 /// For an answer to a caller who had to sign in. The backend's `public` holds, unless it sets a cookie.
-pub(super) fn keep_private(status: StatusCode, headers: &mut HeaderMap, notes: &Notes) {
+/// `asks_first` is for a host whose cookie a sign-out leaves in place, so that `Vary` would not do.
+pub(super) fn keep_private(status: StatusCode, headers: &mut HeaderMap, notes: &Notes, asks_first: bool) {
     let directives = headers.contains_key(CACHE_CONTROL);
     let says = |directive: &str| directives && items(headers, &CACHE_CONTROL).any(|item| is(item, directive));
     if says("public") && !says("private") && !says("no-store") && !notes.cookie {
@@ -58,6 +59,13 @@ pub(super) fn keep_private(status: StatusCode, headers: &mut HeaderMap, notes: &
             const { HeaderValue::from_static("private") }
         };
         headers.insert(CACHE_CONTROL, list);
+    }
+    if asks_first
+        && !unstored
+        && headers.contains_key(CACHE_CONTROL)
+        && !items(headers, &CACHE_CONTROL).any(|item| is(item, "no-cache"))
+    {
+        add_to_list(headers, CACHE_CONTROL, const { HeaderValue::from_static("no-cache") });
     }
     if notes.for_shared_caches {
         remove_for_shared_caches(headers);

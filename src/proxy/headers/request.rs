@@ -61,6 +61,8 @@ pub(in crate::proxy) struct Forwarding<'a> {
     pub config: &'a Config,
     pub upstream: &'a Upstream,
     pub permit: &'a Permit,
+    /// Whether the host has a cookie of its own in place of the session's.
+    pub is_apart: bool,
     pub target: Uri,
     pub host: HeaderValue,
     pub client: HeaderValue,

@@ -4,12 +4,12 @@ use http::header::{
     ACCESS_CONTROL_ALLOW_CREDENTIALS, ACCESS_CONTROL_ALLOW_ORIGIN, ACCESS_CONTROL_EXPOSE_HEADERS, ALT_SVC,
     CONTENT_LENGTH, SET_COOKIE, STRICT_TRANSPORT_SECURITY, TRANSFER_ENCODING, VARY,
 };
-use http::{HeaderMap, HeaderValue, StatusCode, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, Version};
 use pingora::http::ResponseHeader;
 
 use super::addresses::Mount;
 use super::caching::{self, Notes};
-use super::fields::{REQUEST_ID, add_to_list, end_to_end, websocket};
+use super::fields::{REQUEST_ID, add_to_list, end_to_end, items, websocket};
 use super::request::Forwarding;
 use crate::config::Config;
 use crate::policy::cookies;
@@ -42,7 +42,7 @@ pub(in crate::proxy) fn response(
     }
     add(&mut headers, additions);
     if forwarding.permit.caller().is_some() {
-        caching::keep_private(status, &mut headers, &notes);
+        caching::keep_private(status, &mut headers, &notes, forwarding.is_apart);
     }
     head(status, headers)
 }
@@ -79,7 +79,25 @@ fn passed(upstream: &ResponseHeader, forwarding: &Forwarding<'_>) -> (HeaderMap,
             headers.append(name, mount.rewrite(name, value).unwrap_or_else(|| value.clone()));
         }
     }
+    if forwarding.is_apart {
+        spare_cookies(&mut headers);
+    }
     (headers, notes)
+}
+
+/// A browser clears the cookies of the whole domain, which may hold the public host. Its session
+/// would live on in other hosts' cookies, where no sign-out could find it.
+fn spare_cookies(headers: &mut HeaderMap) {
+    let name = const { HeaderName::from_static("clear-site-data") };
+    let kept = items(headers, &name).filter_map(|kind| match kind {
+        b"\"cookies\"" => None,
+        b"\"*\"" => Some(br#""cache", "storage""#.as_slice()),
+        other => Some(other),
+    });
+    match HeaderValue::from_bytes(&kept.collect::<Vec<_>>().join(b", ".as_slice())) {
+        Ok(list) if !list.is_empty() => headers.insert(name, list),
+        _ => headers.remove(name),
+    };
 }
 
 fn add(headers: &mut HeaderMap, additions: &Additions<'_>) {
