@@ -33,6 +33,20 @@ pub struct Backend {
     pub line: usize,
 }
 
+const BACKEND_KEYS: [&str; 12] = [
+    "upstream",
+    "base_path",
+    "cookie",
+    "key_prefix",
+    "organizations",
+    "two_factor_field",
+    "cache_for",
+    "timeout",
+    "account_paths",
+    "wallet_failure_codes",
+    "more_wallet_types",
+    "observe",
+];
 /// ATK has one code for a wrong value and for a reverted transaction, and only this message tells
 /// them apart. DALP's public documentation names no code for one, so its general refusal counts.
 const WALLET_FAILURE_CODES: [&str; 3] = ["Invalid authentication challenge", "WALLET_VERIFICATION_FAILED", "FORBIDDEN"];
@@ -45,7 +59,7 @@ pub(super) fn read(table: &Table<'_>, upstreams: &[Upstream]) -> Option<Backend>
     });
     if is_backend != Some(true) {
         let is_misspelt = is_backend.is_none() && table.has("source");
-        for key in table.keys().into_iter().filter(|&key| table.has(key) && key != "source" && !is_misspelt) {
+        for key in BACKEND_KEYS.into_iter().filter(|&key| table.has(key) && !is_misspelt) {
             table.error(
                 key,
                 "has no effect while the gateway keeps the accounts",

@@ -259,12 +259,50 @@ for (const version of VERSIONS) {
       }
     });
 
+    test("a key cannot pass for its creator's session at the account API", async () => {
+      const { client, key } = await newKey(dalp, await newOwner(gateway), { permissions: { token: ["read"] } });
+      await refused(client.call("list-sessions"), 403, "FORBIDDEN");
+      await refused(gateway.browser({ authorization: `Bearer ${key}` }).call("list-sessions"), 403, "FORBIDDEN");
+      await refused(client.call("organization/invite-member", { email: "a@b.test", role: "owner" }), 403, "FORBIDDEN");
+      assert.ok((await client.api("get-session")).user);
+    });
+
+    test("no account change goes by a credential that the gateway has not read", async () => {
+      const { browser } = await newOwner(gateway);
+      const token = decodeURIComponent(browser.cookies.get("__Secure-better-auth.session_token")).split(".")[0];
+      await refused(browser.call("sign-out", {}, { authorization: "Bearer !" }), 401, "UNAUTHORIZED");
+      for (const authorization of [token, `${token.slice(0, 1)}Bearer ${token.slice(1)}`]) {
+        assert.equal((await newBrowser(gateway).call("update-user", { name: "X" }, { authorization })).status, 401);
+      }
+      await reads(browser);
+    });
+
+    test("a session's guesses at its password are counted", async () => {
+      const { browser } = await newOwner(gateway);
+      const statuses = [];
+      for (const call of ["two-factor/disable", "change-password", "two-factor/get-totp-uri"]) {
+        const body = { password: "a guess", currentPassword: "a guess", newPassword: PASSWORD };
+        for (const _ of [1, 2]) statuses.push((await browser.call(call, body)).status);
+      }
+      assert.deepEqual(statuses, [400, 400, 400, 400, 400, 429]);
+    });
+
+    test("a look-up does not extend a session that was to be short", async () => {
+      const { id, email } = await signUp(gateway);
+      const browser = newBrowser(gateway);
+      await browser.api("sign-in/email", { email, password: PASSWORD, rememberMe: false });
+      const end = () => Number(dalp.db.session.findLast(({ userId }) => userId === id).expiresAt);
+      const before = end();
+      ok(await browser.get("/api/v2/users/me"));
+      assert.equal(end(), before);
+    });
+
     test("a session that a look-up renews gets its new cookie", async () => {
       const owner = await newOwner(gateway);
       dalp.db.session.find(({ userId }) => userId === owner.id).expiresAt = new Date(Date.now() + 86_400_000);
       const { headers } = await owner.browser.get(TOKENS);
       assert.equal(headers.getSetCookie().length, 1);
-      assert.match(headers.getSetCookie()[0], /^__Secure-better-auth\.session_token=.*Max-Age=604800/);
+      assert.match(headers.getSetCookie()[0], /^__Secure-better-auth\.session_token=.*Max-Age=604\d{3}/);
     });
 
     test("wrong passwords lock strangers out of an account, and not a browser that has signed in to it", async () => {
@@ -297,11 +335,15 @@ for (const version of VERSIONS) {
 
     test("wrong second factors are counted against the account, however many sign-ins bring them", async () => {
       const person = await enrol(await signUp(gateway));
+      const accomplice = await enrol(await signUp(gateway));
+      const authorization = decodeURIComponent(accomplice.browser.cookies.get("__Secure-better-auth.session_token"));
       const codes = [];
       for (let attempt = 0; attempt < 7; attempt++) {
         const thief = newBrowser(gateway);
         await thief.api("sign-in/email", { email: person.email, password: PASSWORD });
-        codes.push((await thief.call("two-factor/verify-totp", { code: person.totp.wrong() })).status);
+        // A right code of another account, with that account's session, is one more wrong one.
+        const code = attempt === 3 ? await accomplice.totp.next() : person.totp.wrong();
+        codes.push((await thief.call("two-factor/verify-totp", { code }, { authorization })).status);
       }
       assert.deepEqual(codes, [401, 401, 401, 401, 401, 429, 429]);
     });

@@ -102,7 +102,9 @@ test("a read is a POST that a member may make without a wallet", async () => {
   const member = client((await newMember(gateway, owner)).browser);
   assert.deepEqual((await member.list({ page: 2 })).input, { page: 2 });
   const { data } = await rejects(() => member.mint(verification("PINCODE", owner.pin)), 403, "FORBIDDEN");
-  assert.deepEqual(data, { namespace: "token", action: "write" });
+  const why = "The role member may not write in token.";
+  const fix = "Ask an owner of your organization for access.";
+  assert.deepEqual(data, { namespace: "token", action: "write", retryable: false, why, fix });
 });
 
 test("refusals are typed errors that say what to do", async () => {
