@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
+pub use super::withdrawals::erase_key as erase;
 use super::{Actor, Context, Grants, fields, memberships, quotas};
 use crate::credential::keyring::Use;
 use crate::credential::{KEY_PREFIX, random};
@@ -157,13 +158,6 @@ pub fn reissue(context: &Context<'_>, tx: &mut Tx<'_>, key: &mut ApiKey, overlap
     (key.rotated_at, key.updated_at) = (Some(context.now), context.now);
     tx.put(key)?;
     Ok(secret)
-}
-
-pub fn erase(tx: &mut Tx<'_>, id: &KeyId) -> anyhow::Result<()> {
-    tx.insist();
-    tx.delete::<ApiKey>(id)?;
-    tx.delete::<KeyUse>(id)?;
-    tx.delete::<Allowance>(id).map(drop)
 }
 
 /// Deletes those of a user's keys that `chosen` picks, and says how many.

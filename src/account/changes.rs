@@ -136,6 +136,11 @@ impl Audited for Organization {
     }
 }
 
+/// Whether a member's new role allows nothing that the one `before` did not.
+pub fn is_demotion(roles: &Roles, before: &Member, after: &Member) -> bool {
+    after.is_narrower(before, roles)
+}
+
 impl Audited for Member {
     fn owners(&self) -> Value {
         json!({ "user": self.user_id, "organization": self.organization_id })

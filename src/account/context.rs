@@ -6,13 +6,13 @@ use std::net::IpAddr;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::Accounts;
 use super::changes::Changes;
+use super::{Accounts, withdrawals};
 use crate::audit::Event;
 use crate::config::Config;
 use crate::credential::keyring::Keyring;
 use crate::identity::wallet::{self, Verified};
-use crate::model::{Code, Failure, OrgId, Outcome, Session, Time, User};
+use crate::model::{Code, Failure, OrgId, Outcome, Session, Time, User, Withdrawal};
 use crate::policy::wallet_claim::Claim;
 use crate::store::records::SESSION_BY_SECRET;
 use crate::store::{Store, Tx};
@@ -90,7 +90,26 @@ impl<'a> Context<'a> {
 
     /// Commits a change to an account together with its audit line, which says what changed. While
     /// the trail cannot be written, it refuses all but what only takes away.
+    ///
+    /// The invitations and keys that it has voided are then cleared away, under the same line.
     pub fn commit<T, E: From<anyhow::Error>>(
+        &self,
+        mut change: impl FnMut(&mut Tx<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let (result, begun) = self.commit_alone(|tx| Ok::<_, E>((change(tx)?, tx.written::<Withdrawal>()?)))?;
+        for withdrawal in begun.into_iter().filter_map(|(_, after)| after) {
+            let organization = self.event.borrow().organization.clone();
+            let finished =
+                withdrawals::finish(self.store(), &self.config.roles, &withdrawal, |step| self.commit_alone(step));
+            if let Err(error) = finished {
+                tracing::warn!("clearing away withdrawn invitations and keys is left to the sweep: {error:#}");
+            }
+            self.event.borrow_mut().organization = organization;
+        }
+        Ok(result)
+    }
+
+    fn commit_alone<T, E: From<anyhow::Error>>(
         &self,
         mut change: impl FnMut(&mut Tx<'_>) -> Result<T, E>,
     ) -> Result<T, E> {

@@ -1,7 +1,7 @@
 //! Invitations. One is accepted by proof of its link, or of its address.
 
 use super::mail::Letter;
-use super::{Actor, Context, Grants, memberships, quotas};
+use super::{Actor, Context, Grants, memberships, quotas, withdrawals};
 use crate::credential::keyring::Use;
 use crate::credential::random;
 use crate::model::{
@@ -63,6 +63,9 @@ pub fn issue(
     context.config.roles.get(role)?;
     if tx.find(USER_BY_EMAIL, email)?.map(|user| tx.member(organization, &user.id)).transpose()?.flatten().is_some() {
         return Err(Code::AlreadyMember.into());
+    }
+    if let Some(inviter) = inviter {
+        withdrawals::settle(tx, &context.config.roles, organization, inviter)?;
     }
     let is_open_here = |earlier: &Invitation| earlier.organization_id == *organization && earlier.is_open(context.now);
     if tx.delete_where(INVITATIONS_TO_EMAIL, email, is_open_here)? > 0 && !resend {
@@ -189,6 +192,7 @@ pub fn for_manager(context: &Context<'_>, tx: &mut Tx<'_>, viewer: &Member) -> a
         let Some(viewer) = tx.member(&viewer.organization_id, &viewer.user_id)?.filter(|_| active) else {
             return Ok(Vec::new());
         };
+        withdrawals::settle(tx, &context.config.roles, &viewer.organization_id, &viewer.user_id)?;
         let mut shown = visible_to(context, tx, &viewer)?;
         for Shown { invitation, .. } in shown.iter_mut().filter(|shown| is_news(shown)) {
             invitation.shown_to.push(viewer.user_id.clone());
@@ -210,27 +214,12 @@ fn visible_to(context: &Context<'_>, tx: &mut Tx<'_>, viewer: &Member) -> anyhow
     invitations.into_iter().map(show).collect()
 }
 
-/// Ends the invitations whose link `manager` knows but whose role they can no longer grant, so that
-/// none lets them back in, or returns with their role.
-pub(super) fn withdraw_lapsed(context: &Context<'_>, tx: &mut Tx<'_>, manager: &UserId) -> anyhow::Result<usize> {
-    withdraw(context, tx, manager, |member, role| !context.config.roles.may_grant(member, role))
-}
-
-/// Ends every invitation whose link `manager` knows.
+/// Ends every invitation whose link `manager` knows, within this commit.
 pub(super) fn withdraw_all(context: &Context<'_>, tx: &mut Tx<'_>, manager: &UserId) -> anyhow::Result<usize> {
-    withdraw(context, tx, manager, |_, _| true)
-}
-
-fn withdraw(
-    context: &Context<'_>,
-    tx: &mut Tx<'_>,
-    manager: &UserId,
-    chosen: impl Fn(&Member, &str) -> bool,
-) -> anyhow::Result<usize> {
     let mut withdrawn = 0;
     for member in tx.list(MEMBERSHIPS_OF_USER, manager)? {
         let mut known = tx.list(INVITATIONS_OF_ORGANIZATION, &member.organization_id)?;
-        known.retain(|sent| sent.is_known_to(manager) && sent.is_open(context.now) && chosen(&member, &sent.role));
+        known.retain(|sent| sent.is_known_to(manager) && sent.is_open(context.now));
         withdrawn += memberships::cancel_all(tx, known)?;
     }
     Ok(withdrawn)
@@ -246,6 +235,9 @@ impl Shown {
 }
 
 fn stands(context: &Context<'_>, tx: &mut Tx<'_>, invitation: &Invitation) -> anyhow::Result<bool> {
+    if withdrawals::is_void(tx, &context.config.roles, invitation)? {
+        return Ok(false);
+    }
     let Some(inviter) = &invitation.inviter_id else { return Ok(invitation.is_open(context.now)) };
     let active = tx.get::<User>(inviter)?.is_some_and(|user| user.check_active(context.now).is_ok());
     let member = tx.member(&invitation.organization_id, inviter)?;

@@ -1,13 +1,13 @@
 //! Changing a member's role, and removing a member with all that they made.
 
+pub use super::changes::is_demotion;
 pub use super::memberships::{acting, active, add, list};
-use super::memberships::{cancel_all, check_manages, check_may_grant, close_invitations};
-use super::{Actor, Context, Grants, api_keys, invitations};
+use super::memberships::{check_manages, check_may_grant, close_invitations};
+use super::withdrawals::{self, Cause};
+use super::{Actor, Context, Grants};
 use crate::model::{Code, Email, Member, OrgId, Outcome, User};
 use crate::store::Tx;
-use crate::store::records::{
-    INVITATIONS_OF_ORGANIZATION, MEMBERS_OF_ORGANIZATION, Record, SESSIONS_OF_USER, USER_BY_EMAIL,
-};
+use crate::store::records::{MEMBERS_OF_ORGANIZATION, Record, SESSIONS_OF_USER, USER_BY_EMAIL};
 
 pub fn update_role(
     context: &Context<'_>,
@@ -55,8 +55,7 @@ pub fn set_role(context: &Context<'_>, tx: &mut Tx<'_>, member: &mut Member, rol
     role.clone_into(&mut member.role);
     context.note("role", role);
     tx.put(member)?;
-    invitations::withdraw_lapsed(context, tx, &member.user_id)?;
-    Ok(())
+    Ok(withdrawals::begin(tx, member, Cause::Role)?)
 }
 
 /// Removes a member from an organization that goes on.
@@ -69,17 +68,12 @@ pub fn dismiss(tx: &mut Tx<'_>, member: &Member) -> Outcome<()> {
 pub(super) fn erase(tx: &mut Tx<'_>, member: &Member) -> anyhow::Result<()> {
     let (organization, user) = (&member.organization_id, &member.user_id);
     tx.insist();
-    api_keys::erase_where(tx, user, |key| key.organization_id == *organization)?;
+    withdrawals::begin(tx, member, Cause::Removal)?;
     for mut session in tx.list(SESSIONS_OF_USER, user)? {
         if session.organization.take_if(|active| active == organization).is_some() {
             tx.put(&session)?;
         }
     }
-    tx.delete_where(INVITATIONS_OF_ORGANIZATION, organization, |invitation| {
-        invitation.inviter_id.as_ref() == Some(user)
-    })?;
-    let others = tx.list(INVITATIONS_OF_ORGANIZATION, organization)?;
-    cancel_all(tx, others.into_iter().filter(|invitation| invitation.is_known_to(user)))?;
     close_invitations(tx, member)?;
     tx.delete::<Member>(member.id()).map(drop)
 }

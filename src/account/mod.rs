@@ -28,6 +28,7 @@ pub mod tickets;
 pub mod two_factor;
 pub mod users;
 pub mod wallets;
+mod withdrawals;
 
 pub use accounts::Accounts;
 pub use context::{Actor, Client, Context, Grants};

@@ -4,13 +4,13 @@ use serde_json::Value;
 
 use super::memberships::enter;
 pub use super::memberships::joined;
-use super::{Actor, Context, fields, members, quotas};
+use super::{Actor, Context, api_keys, fields, members, quotas};
 use crate::credential::random;
 use crate::identity::tenants;
-use crate::model::{Code, Deployment, Member, OrgId, Organization, Outcome, Refusal, Time, User};
+use crate::model::{Code, Deployment, Member, OrgId, Organization, Outcome, Refusal, Time, User, Withdrawal};
 use crate::store::Tx;
 use crate::store::records::{
-    INVITATIONS_OF_ORGANIZATION, MEMBERS_OF_ORGANIZATION, MEMBERSHIPS_OF_USER, ONLY, ORGANIZATION_BY_SLUG,
+    INVITATIONS_OF_ORGANIZATION, MEMBERS_OF_ORGANIZATION, MEMBERSHIPS_OF_USER, ONLY, ORGANIZATION_BY_SLUG, Record,
 };
 
 /// Changes to an organization. None leaves a part as it is.
@@ -110,6 +110,9 @@ pub fn erase(tx: &mut Tx<'_>, id: &OrgId) -> anyhow::Result<()> {
     tx.delete_where(INVITATIONS_OF_ORGANIZATION, id, |_| true)?;
     for member in tx.list(MEMBERS_OF_ORGANIZATION, id)? {
         members::erase(tx, &member)?;
+        // Cleared away here, rather than in a further commit for each member.
+        api_keys::erase_where(tx, &member.user_id, |key| key.organization_id == *id)?;
+        tx.delete::<Withdrawal>(member.id())?;
     }
     tx.delete::<Organization>(id).map(drop)
 }

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use super::wallets::SETUP_LIFETIME;
+use super::withdrawals;
 use crate::config::Config;
 use crate::credential::totp;
 use crate::model::{
-    ApiKey, Claim, DAY, Guesses, Invitation, Session, Ticket, Time, TrustedDevice, UnknownName, Wallet,
+    ApiKey, Claim, DAY, Guesses, Invitation, Session, Ticket, Time, TrustedDevice, UnknownName, Wallet, Withdrawal,
 };
 use crate::policy::lockout;
 use crate::store::{Cursor, Store};
@@ -17,7 +18,7 @@ const RENEW_EVERY: Duration = Duration::from_secs(30);
 
 type Step = fn(&Store, &mut Cursor, &Config, Time) -> anyhow::Result<usize>;
 
-const KINDS: [Step; 8] = [
+const KINDS: [Step; 9] = [
     |store, at, _, now| store.revise_page(at, |ticket: &Ticket| now >= ticket.expires_at, |_| None),
     |store, at, _, now| store.revise_page(at, |wrong: &Guesses| lockout::is_forgotten(wrong.last_at, now), |_| None),
     |store, at, _, now| store.revise_page(at, |name: &UnknownName| lockout::is_forgotten(name.last_at, now), |_| None),
@@ -26,6 +27,7 @@ const KINDS: [Step; 8] = [
     |store, at, config, now| store.revise_page(at, |session: &Session| !config.session.is_live(session, now), |_| None),
     trim_wallets,
     trim_keys,
+    finish_withdrawals,
 ];
 
 /// One pass over the store, taken a page at a time so that it can be paced.
@@ -79,6 +81,15 @@ fn trim_wallets(store: &Store, at: &mut Cursor, _: &Config, now: Time) -> anyhow
     let size = |wallet: &Wallet| (wallet.setup.is_some(), wallet.totp.as_ref().map(|held| held.spent.recent.len()));
     let shrinks = |wallet: &Wallet| size(&trimmed(wallet.clone())) != size(wallet);
     store.revise_page(at, shrinks, |wallet| Some(trimmed(wallet)))
+}
+
+/// Those that a crash cut short.
+fn finish_withdrawals(store: &Store, at: &mut Cursor, config: &Config, _: Time) -> anyhow::Result<usize> {
+    let unfinished = store.page::<Withdrawal>(at)?;
+    for withdrawal in &unfinished {
+        withdrawals::finish(store, &config.roles, withdrawal, |step| store.change(step))?;
+    }
+    Ok(unfinished.len())
 }
 
 fn trim_keys(store: &Store, at: &mut Cursor, _: &Config, now: Time) -> anyhow::Result<usize> {

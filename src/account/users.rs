@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use super::mail::Letter;
-use super::{Actor, Context, Grants, fields, invitations, members, memberships, sessions, tickets};
+use super::withdrawals::{self, Cause};
+use super::{Actor, Context, Grants, fields, members, memberships, sessions, tickets};
 use crate::credential::random;
 use crate::model::{Ban, Code, Email, HOUR, Outcome, Purpose, Refusal, Secret, Ticket, User, UserId, Wallet};
 use crate::store::Tx;
@@ -138,7 +139,9 @@ pub fn ban(
     user.credential_epoch += 1;
     sessions::end_all(tx, &user.id)?;
     save(context, tx, user)?;
-    invitations::withdraw_all(context, tx, &user.id)?;
+    for member in tx.list(MEMBERSHIPS_OF_USER, &user.id)? {
+        withdrawals::begin(tx, &member, Cause::Ban)?;
+    }
     Ok(())
 }
 

@@ -92,8 +92,11 @@ pub(super) fn run(operator: &Operator<'_>, command: OrgCommand) -> Outcome<Repor
         }),
         OrgCommand::SetRole { org, user, role } => operator.change("org set-role", |tx| {
             let (mut member, user) = membership(operator, tx, &org, &user)?;
+            let before = member.clone();
             members::set_role(context, tx, &mut member, &role)?;
-            Ok(Report::new(format!("{} now has the role {role}.", user.email), row(&member, &user)).granted_to(&user))
+            let report = Report::new(format!("{} now has the role {role}.", user.email), row(&member, &user));
+            let is_demotion = members::is_demotion(&context.config.roles, &before, &member);
+            Ok(if is_demotion { report } else { report.granted_to(&user) })
         }),
         OrgCommand::RemoveMember { org, user } => operator.change("org remove-member", |tx| {
             let (member, user) = membership(operator, tx, &org, &user)?;

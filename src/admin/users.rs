@@ -174,7 +174,8 @@ pub(super) fn run(operator: &Operator<'_>, command: UserCommand) -> Outcome<Repo
             })
         }
         UserCommand::Remove { user } => {
-            Ok(edit("user remove", &user, "deleted", &|tx, user| users::erase(tx, &user.id))?.0)
+            let (report, user) = edit("user remove", &user, "deleted", &|tx, user| users::erase(tx, &user.id))?;
+            Ok(report.without(context.store(), &user)?)
         }
     }
 }

@@ -2,8 +2,8 @@
 
 use super::Report;
 use crate::model::User;
-use crate::store::Tx;
 use crate::store::records::{KEYS_OF_USER, PASSKEYS_OF_USER};
+use crate::store::{Store, Tx};
 
 impl Report {
     /// For a command that grants something to whoever holds `user`'s account.
@@ -26,6 +26,17 @@ impl Report {
                 user.email
             )),
         })
+    }
+
+    /// For a command that has deleted `user`.
+    pub(super) fn without(self, store: &Store, user: &User) -> anyhow::Result<Self> {
+        if !user.is_admin() || !store.select(User::is_admin)?.is_empty() {
+            return Ok(self);
+        }
+        Ok(self.warn(format!(
+            "{} was the only platform admin. To name another, run `dalp-gateway user set-role USER admin`.",
+            user.email
+        )))
     }
 
     fn warn(mut self, warning: String) -> Self {

@@ -20,7 +20,7 @@ pub use backend::{Attempt, BackendChange, BackendName, BackendWallet, KeyLimit, 
 pub use certificate::{AcmeAccount, HostCertificate, Issued, OpenOrder, OrderFault, Setback};
 pub use ids::{DeviceId, InvitationId, KeyId, MemberId, OrgId, PasskeyId, SessionId, UserId};
 pub use names::{TenantName, Username};
-pub use organization::{Invitation, InvitationStatus, Member, Organization};
+pub use organization::{Invitation, InvitationStatus, Member, Organization, Withdrawal};
 pub use platform::{Claim, Deployment, SigningKey, SigningKeys};
 pub use refusal::{Code, Failure, Outcome, Refusal};
 pub use secret::{Digest, Sealed, Secret};

@@ -55,6 +55,27 @@ pub enum InvitationStatus {
     Canceled,
 }
 
+/// Voids a member's invitations, and if they were removed their keys, until those are cleared away.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Withdrawal {
+    pub organization_id: OrgId,
+    pub user_id: UserId,
+    /// New each time that it is stored.
+    pub revision: String,
+    pub banned: bool,
+    pub removed: bool,
+    /// The membership in each role that it has been given since.
+    pub held_to: Vec<Member>,
+}
+
+impl Withdrawal {
+    /// One that ends nothing yet.
+    pub fn of(member: &Member) -> Self {
+        let (organization_id, user_id) = (member.organization_id.clone(), member.user_id.clone());
+        Self { organization_id, user_id, revision: String::new(), banned: false, removed: false, held_to: Vec::new() }
+    }
+}
+
 impl Member {
     pub const OWNER: &str = "owner";
     pub const ADMIN: &str = "admin";

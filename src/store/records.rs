@@ -17,7 +17,7 @@ use super::engine::Notice;
 use crate::model::{
     AcmeAccount, Allowance, ApiKey, BackendChange, BackendName, BackendWallet, Claim, Deployment, Guesses,
     HostCertificate, Invitation, KeyLimit, KeyUse, Member, Organization, Passkey, Session, SigningKeys, TenantName,
-    Ticket, TrustedDevice, UnknownName, User, Username, Wallet,
+    Ticket, TrustedDevice, UnknownName, User, Username, Wallet, Withdrawal,
 };
 
 pub trait Record: Serialize + DeserializeOwned {
@@ -111,6 +111,7 @@ records! {
             INVITATIONS_OF_ORGANIZATION.key(&r.organization_id, r),
             INVITATIONS_TO_EMAIL.key(&r.email, r),
         ];
+    Withdrawal "withdrawal" |r| id pair(&r.organization_id, &r.user_id);
     ApiKey "key" |r| id r.id,
         indexes [KEY_BY_SECRET.key(&r.secret), KEYS_OF_USER.key(&r.user_id, r), KEYS_OF_ORGANIZATION.key(&r.organization_id, r)]
             .into_iter()

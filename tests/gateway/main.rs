@@ -30,3 +30,4 @@ mod upstreams;
 mod volumes;
 mod wallet;
 mod wallet_bodies;
+mod withdrawals;

@@ -14,7 +14,7 @@ use crate::identity::credential::{Credential, Fingerprint};
 use crate::identity::introduction::Introduction;
 use crate::identity::signer::CurrentSigner;
 use crate::identity::usage::KeyUsage;
-use crate::model::{Code, Digest, MINUTE, Outcome, Permissions, Secret, Session, Time, User};
+use crate::model::{ApiKey, Code, Digest, MINUTE, Outcome, Permissions, Secret, Session, Time, User};
 use crate::policy::cookies;
 use crate::services::Services;
 use crate::store::records::{INVITATIONS_TO_EMAIL, KEY_BY_SECRET, ONLY, SESSION_BY_SECRET};
@@ -129,7 +129,16 @@ impl StoredCallers {
         } else {
             tx.find(SESSION_BY_SECRET, keys.digest(Use::Session, "", &fingerprint.sha256))?.map(Presented::Session)
         };
-        self.assemble(&mut tx, stamp, presented.ok_or(fingerprint.unknown())?, fingerprint)
+        let records = self.assemble(&mut tx, stamp, presented.ok_or(fingerprint.unknown())?, fingerprint)?;
+        // A removed member's keys are deleted after the membership, at the latest by the commit in
+        // which they rejoin. That may have come between the two reads.
+        if let Presented::Key { key, .. } = &records.presented {
+            let member = records.member.as_ref().ok_or(fingerprint.unknown())?;
+            if key.created_at < member.created_at && !store.view().has::<ApiKey>(&key.id)? {
+                return Err(fingerprint.unknown().into());
+            }
+        }
+        Ok(records)
     }
 
     /// Reads the rest of a caller, given their session or key. `stamp` precedes every read.
