@@ -26,7 +26,10 @@ pub(super) fn set_key_limit(operator: &Operator<'_>, key: &str, requests: Option
         None => Ok(tx.delete::<KeyLimit>(id).map(drop)?),
     })?;
     let limit = requests.unwrap_or(config.api_keys.limit.requests);
-    Ok(Report::new(format!("Key {id}: {limit} requests per window."), json!({ "id": id, "rateLimit": limit })))
+    Ok(Report::new(
+        format!("Key {id}: {limit} requests per window. Only the backend knows whether a key has this id."),
+        json!({ "id": id, "rateLimit": limit }),
+    ))
 }
 
 /// Those with wrong values on their count. The gateway knows of no factor.

@@ -85,7 +85,7 @@ fn advice(config: &Config) -> Vec<String> {
             "One address can take all connections; set limits.connections_per_address = 1000",
         ),
         (
-            config.backend.is_none() && !config.wallet.refuse_common_pins,
+            config.backend.is_none() && !serves_only_applications(config) && !config.wallet.refuse_common_pins,
             "The API accepts PINs such as 123456; set wallet.refuse_common_pins = true",
         ),
     ];
@@ -116,15 +116,25 @@ fn split_onboarding(operator: &Operator<'_>) -> Result<Vec<String>> {
     Ok(vec![finding.to_owned()])
 }
 
+/// Whether nothing signs, and the config shows that this is meant: it has keys for ordinary applications.
+fn serves_only_applications(config: &Config) -> bool {
+    let routes = config.routes.all();
+    let is_application = |route: &Route| {
+        route.websocket_writes || route.basic_auth || !config.upstreams[route.upstream].identity_headers.sent.is_empty()
+    };
+    !routes.iter().any(|route| route.signing) && routes.iter().any(is_application)
+}
+
 fn signing_routes(config: &Config) -> Vec<String> {
     let routes = config.routes.all();
     let same_service =
         |a: &Route, b: &Route| config.upstreams[a.upstream].shares_address(&config.upstreams[b.upstream]);
     let mut findings = Vec::new();
-    if !routes.iter().any(|route| route.signing) {
+    if !routes.iter().any(|route| route.signing) && !serves_only_applications(config) {
         findings.push("no route has signing = true, so no write needs a wallet".to_owned());
     }
-    for (index, route) in routes.iter().enumerate().filter(|(_, route)| !route.signing) {
+    let is_implied = |route: &Route| config.backend.as_ref().is_some_and(|backend| backend.implies(route));
+    for (index, route) in routes.iter().enumerate().filter(|(_, route)| !route.signing && !is_implied(route)) {
         let mut finding = |problem: String| findings.push(format!("{} on {} {problem}", route.pattern, route.place()));
         let mut signers = routes.iter().enumerate().filter(|(_, other)| other.signing && same_service(route, other));
         let takes_writes = route.methods.is_empty() || !route.methods.iter().all(is_safe);
@@ -194,7 +204,8 @@ fn people(operator: &Operator<'_>) -> Result<People> {
                 }
                 _ => {}
             }
-            let Some(wallet) = may_sign.then(|| store.view().wallet(&user.id)).transpose()? else { continue };
+            let needs_wallet = may_sign && !serves_only_applications(config);
+            let Some(wallet) = needs_wallet.then(|| store.view().wallet(&user.id)).transpose()? else { continue };
             if !wallet.is_claimed() {
                 people.without_factor.push(format!(
                     "{email} has no wallet factor, so whoever signs in first can set one; a passkey does not count"

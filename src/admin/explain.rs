@@ -13,7 +13,7 @@ use crate::config::Config;
 use crate::gate::{check_other_hosts, no_websocket};
 use crate::identity::{Caller, Presented};
 use crate::model::{Code, Outcome, Refusal};
-use crate::policy::hosts::HostId;
+use crate::policy::hosts::{Host, HostId};
 use crate::policy::routes::{Destination, Match};
 
 #[derive(Debug, Args, Serialize, Deserialize)]
@@ -67,7 +67,16 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
             ));
         }
         Err(Refusal { code, message, .. }) => {
-            let text = format!("Refused with {} {}: {message}", code.status(), code.name());
+            let mut text = format!("Refused with {} {}: {message}", code.status(), code.name());
+            if code == Code::NoRoute {
+                let takes_it = |host: &&Host| config.routes.find_on(host.id, &method, uri.path()).is_ok();
+                for host in config.hosts.all().filter(takes_it) {
+                    text += &format!("\nIt has a route on {0}; ask about https://{0}{1}.", host.name, uri.path());
+                }
+                if uri.path() == "/" && config.pages.serve && config.backend.is_none() {
+                    text += "\nA browser that opens it gets the list of applications.";
+                }
+            }
             return Ok(Report::new(text, json!({ "route": null, "result": code.name(), "message": message })));
         }
     };
@@ -85,6 +94,10 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
         Some(code) => (code, format!("Refused with {code}.")),
         None if verdicts.iter().any(|each| each.verdict == "required") => {
             ("allowed-with-wallet", format!("Forwarded to {upstream} once the wallet is verified."))
+        }
+        None if config.backend.as_ref().is_some_and(|backend| path.starts_with(&format!("{}/", backend.base_path))) => {
+            let guards = "guesses are throttled, making a key takes 2FA, and keys may call little";
+            ("allowed", format!("Forwarded to {upstream}'s own account API, where {guards}."))
         }
         None => ("allowed", format!("Forwarded to {upstream}.")),
     };
@@ -124,7 +137,14 @@ fn suppose(operator: &Operator<'_>, request: &Explain) -> Outcome<Outcome<Arc<Ca
     if let Some(callers) = &operator.gateway.identities.backend {
         return match (&request.user, &request.key, &request.role) {
             (Some(_), _, _) => Err(backend::owns_accounts("ask with --role, or with --key and the key itself")),
-            (_, Some(key), _) => Ok(callers.ask_about_key(operator.context.config, key)),
+            (_, Some(key), _) => {
+                Ok(callers.ask_about_key(operator.context.config, key).map_err(|failure| match failure.code() {
+                    Code::InvalidApiKey => Code::InvalidApiKey
+                        .because("The backend knows no such key. Give the key itself, not its id.")
+                        .into(),
+                    _ => failure,
+                }))
+            }
             (_, _, Some(role)) => callers.suppose(role).map(Ok),
             _ => Ok(Err(Code::Unauthorized.into())),
         };

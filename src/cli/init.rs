@@ -30,13 +30,13 @@ enum Preset {
 #[derive(Args, Default)]
 pub struct Options {
     /// The address that browsers use [default: https://localhost:8443]
-    #[arg(long)]
+    #[arg(long, value_parser = address)]
     public_url: Option<Url>,
     /// The application's address [default: http://127.0.0.1:3000]
-    #[arg(long)]
+    #[arg(long, value_parser = address)]
     upstream: Option<Url>,
     /// A running backend that keeps its own login (Better Auth), or the address of its OpenAPI description
-    #[arg(long, value_name = "URL", conflicts_with = "upstream")]
+    #[arg(long, value_name = "URL", conflicts_with = "upstream", value_parser = address)]
     backend: Option<Url>,
     /// The routes to start from [default: dalp]
     #[arg(long, conflicts_with = "backend")]
@@ -157,4 +157,9 @@ fn create(path: &Path, text: &str, mode: u32) -> Result<()> {
         OpenOptions::new().write(true).create_new(true).mode(mode).open(path)?.write_all(text.as_bytes())
     };
     write().with_context(|| format!("writing {}", path.display()))
+}
+
+fn address(text: &str) -> Result<Url, String> {
+    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    url.ok_or_else(|| "write a whole address, starting with http:// or https://".to_owned())
 }

@@ -8,10 +8,10 @@ use super::upstreams::Upstream;
 use super::values::{self, complain, duration_or_zero};
 use crate::model::{Factor, MINUTE};
 use crate::policy::path::segments;
-use crate::policy::routes::Pattern;
+use crate::policy::routes::{Pattern, Route};
 
 /// A backend that runs Better Auth and keeps its own login.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Backend {
     /// An index into the config's upstreams.
     pub upstream: usize,
@@ -31,6 +31,13 @@ pub struct Backend {
     pub account_paths: Vec<Pattern>,
     pub observe: bool,
     pub line: usize,
+}
+
+impl Backend {
+    /// Whether a route follows from this table, and is written nowhere.
+    pub fn implies(&self, route: &Route) -> bool {
+        route.file.is_none() && route.line == self.line
+    }
 }
 
 const BACKEND_KEYS: [&str; 12] = [

@@ -71,7 +71,7 @@ pub(super) fn read(
         } else if let Some(hider) = hidden_by(route, earlier, known).filter(|hider| !overrides(hider, route)) {
             let config = if hider.file.is_none() && route.file.is_some() { " of the config" } else { "" };
             let fault = format!("is never used: {} on {}{config} hides it", hider.pattern, hider.place());
-            let is_implied = backend.is_some_and(|backend| hider.file.is_none() && hider.line == backend.line);
+            let is_implied = backend.is_some_and(|backend| backend.implies(hider));
             let advice = if is_implied {
                 "remove it: [identity] forwards these paths by itself"
             } else {

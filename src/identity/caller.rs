@@ -104,6 +104,10 @@ impl Caller {
         services.store.is_current(self.watch) && organization.is_none_or(|watch| services.store.is_current(watch))
     }
 
+    pub(super) fn is_backend_session(&self) -> bool {
+        matches!(self.via, Via::BackendSession { .. })
+    }
+
     pub fn key(&self) -> Option<&Key> {
         match &self.via {
             Via::Session(_) | Via::BackendSession { .. } => None,

@@ -85,8 +85,14 @@ impl Identities {
         findings: &mut Findings,
     ) -> Outcome<Arc<Caller>> {
         let (fingerprint, cache_for) = (credential.fingerprint(), self.source.cache_for(request.config));
+        // A signing write asks a backend anew. A key's does so later, once it is within its limit.
         let caller = match self.callers.get(&fingerprint.sha256) {
-            Some(cached) if cached.is_hit(&self.services, fingerprint, cache_for, request.now) => cached,
+            Some(cached)
+                if !(cached.is_backend_session() && request.route().signs(request.method))
+                    && cached.is_hit(&self.services, fingerprint, cache_for, request.now) =>
+            {
+                cached
+            }
             _ => self.keep(request.config, self.source.load(request, credential, findings).await?),
         };
         findings.caller = Some(Arc::clone(&caller));

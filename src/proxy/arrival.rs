@@ -70,6 +70,12 @@ impl Arrivals {
         Some((peer, Some(place?)))
     }
 
+    /// Refuses a PROXY header that has come where none is read.
+    pub fn refuse_header(&self, from: IpAddr, services: &Services) {
+        let problem = "it sent a PROXY header; a balancer needs server.proxy_protocol = true, and its address in server.trusted_proxies";
+        self.refuse("proxy_protocol", from, problem, services);
+    }
+
     fn take_place(&self, address: IpAddr, limit: usize) -> Option<Place<'_>> {
         let mut open = self.open.lock();
         let count = open.entry(address).or_default();

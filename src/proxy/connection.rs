@@ -16,6 +16,7 @@ use tokio::time::{Interval, MissedTickBehavior};
 
 use super::http2::{ClientStream, Paced};
 use super::peer::Peer;
+use super::proxy_protocol;
 use super::session::{LINGER, LINGER_BYTES, ServerSession, Transport};
 use super::socket::Socket;
 use super::wire::{Meter, Wire};
@@ -48,9 +49,17 @@ impl Proxy {
             None => Box::new(socket),
             Some(tls) => {
                 let limit = self.site().config.limits.header_timeout;
+                let shaking = async {
+                    if proxy_protocol::begins(socket.peek().await) {
+                        None
+                    } else {
+                        Some(tls.tls_handshake(socket).await)
+                    }
+                };
                 // Boxed, so that its large state is not kept for the life of the connection.
-                match timeout(limit, Box::pin(tls.tls_handshake(socket))).await {
-                    Ok(Ok(stream)) => Box::new(stream),
+                match timeout(limit, Box::pin(shaking)).await {
+                    Ok(Some(Ok(stream))) => Box::new(stream),
+                    Ok(None) => return self.arrivals.refuse_header(peer.address, &self.gateway.services),
                     _ => return self.gateway.services.metrics.rejected_connections.with_label_values(&["tls"]).inc(),
                 }
             }

@@ -53,6 +53,10 @@ pub(super) async fn read(socket: &mut (impl AsyncRead + Unpin)) -> Result<Option
     })
 }
 
+pub(super) fn begins(bytes: &[u8]) -> bool {
+    bytes.starts_with(b"PROXY ") || bytes.starts_with(v2::PROTOCOL_PREFIX)
+}
+
 async fn read_more(socket: &mut (impl AsyncRead + Unpin), header: &mut Vec<u8>, count: usize) -> Result<(), Unread> {
     let from = header.len();
     header.resize(from + count, 0);

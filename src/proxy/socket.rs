@@ -6,7 +6,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use pingora::protocols::{UniqueID, UniqueIDType};
-use tokio::io::{AsyncRead, AsyncWrite, BufReader, ReadBuf};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, BufReader, ReadBuf};
 use tokio::net::TcpStream;
 
 /// One TLS record. rustls asks for 4 KiB at a time.
@@ -18,6 +18,11 @@ pub(super) struct Socket(BufReader<TcpStream>);
 impl Socket {
     pub fn new(stream: TcpStream) -> Self {
         Self(BufReader::with_capacity(READ_AHEAD, stream))
+    }
+
+    /// The first bytes to arrive, which stay to be read.
+    pub async fn peek(&mut self) -> &[u8] {
+        self.0.fill_buf().await.unwrap_or_default()
     }
 }
 

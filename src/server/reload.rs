@@ -10,6 +10,7 @@ use super::{notify, served};
 use crate::config::{Config, read_small};
 use crate::credential::sha256;
 use crate::proxy::Proxy;
+use crate::store::engine::Notice;
 
 pub(super) struct Reloader {
     proxy: Arc<Proxy>,
@@ -79,7 +80,11 @@ impl Reloader {
                 // Commands such as `rotate key-file` must act on the store that is open.
                 config.store = self.started_with.store.clone();
                 config.audit = self.started_with.audit.clone();
+                let reads_anew = config.backend != old.backend;
                 self.proxy.reconfigure(Arc::new(config));
+                if reads_anew {
+                    services.store.changes.hear(&Notice::Everything);
+                }
                 metrics.reloads.with_label_values(&["ok"]).inc();
                 tracing::info!("reloaded the config");
                 true

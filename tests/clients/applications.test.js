@@ -355,4 +355,6 @@ test("init --preset app writes one plain route, and init without a preset says t
   const { route, result } = await own.json(["explain", "POST", "/api/kernels", "--user", user.email]);
   assert.deepEqual([route.path, route.signing, result], ["/**", false, "TWO_FACTOR_SETUP_REQUIRED"]);
   assert.deepEqual(await tipped(own, "WebSocket"), []);
+  const { checks } = await own.json(["doctor"], { check: false });
+  assert.doesNotMatch(checks.flatMap(({ findings }) => findings).join(), /wallet/);
 });

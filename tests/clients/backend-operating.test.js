@@ -160,6 +160,15 @@ test("commands say that the backend owns the accounts, and the others work", asy
   const finding = async () =>
     (await gateway.json(["doctor"], { check: false })).checks.find(({ id }) => id === "identity");
   assert.deepEqual((await finding()).findings, []);
+  const { checks } = await gateway.json(["doctor"], { check: false });
+  assert.doesNotMatch(JSON.stringify(checks), /\/api\/auth\/\*\*/);
+  await reads(owner.browser);
+  await gateway.configure({ identity: { two_factor_field: "other" } });
+  await until("the new field", async () => (await owner.browser.get(TOKENS)).status === 403);
+  await gateway.configure({ identity: { cookie: "other.session_token" } });
+  await until("the finding", async () =>
+    /identity\.cookie.*better-auth\.session_token/.test((await finding()).findings),
+  );
   dalp.intercept = (_, response) => response.writeHead(404).end();
   assert.match((await finding()).findings[0], /identity\.base_path/);
 });

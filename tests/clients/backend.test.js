@@ -196,6 +196,10 @@ for (const version of VERSIONS) {
       dalp.db.member.find(({ userId }) => userId === owner.id).role = "member";
       await refused(mint(owner), 403, "FORBIDDEN");
       assert.equal(dalp.signed.at(-1).amount, "8");
+      dalp.db.member.find(({ userId }) => userId === owner.id).role = "owner";
+      const asked = dalp.lookups().length;
+      ok(await mint(owner));
+      assert.ok(dalp.lookups().length > asked);
     });
 
     test("a key is held to its scope, its creator's membership and the gateway's limit", async () => {

@@ -95,6 +95,7 @@ test("a PROXY header is required from the balancer, refused from others, and nev
   assert.doesNotMatch(gateway.log, /panic/);
 
   assert.equal(await open(t, gateway, { from: "127.0.0.7", pieces: [good] }), null);
+  assert.equal(await rejected(gateway, "proxy_protocol"), malformed.length + 1);
   assert.deepEqual(gateway.app.seen, []);
   assert.equal(await addressSeen(gateway, await open(t, gateway, { from: "127.0.0.7" })), "127.0.0.7");
 });

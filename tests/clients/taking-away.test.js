@@ -223,8 +223,7 @@ test("nobody else undoes the operator's ban, or enables a key that the operator 
   await forbidden(admin, "admin/ban-user", { userId: user.id, banExpiresIn: 1 });
   await admin.browser.api("admin/ban-user", { userId: user.id });
   await forbidden(admin, "admin/unban-user", { userId: user.id });
-  const alone = await addUser(gateway);
-  await gateway.cli(["user", "ban", alone.email]);
+  const alone = await gateway.json(["user", "ban", (await addUser(gateway)).email]);
   await forbidden(admin, "admin/remove-user", { userId: alone.id });
   await refused(rotated.post(MINT), 401, "INVALID_API_KEY");
   await gateway.cli(["user", "unban", user.email]);

@@ -115,6 +115,9 @@ impl BackendCallers {
         outbound::block_on(async {
             let answer = client.get(config, "get-session", None).await?;
             anyhow::ensure!(answer.success()?.is_null(), "{} does not answer null to nobody", answer.call);
+            let names = client.cookie_names(config).await?;
+            let is_named = names.is_empty() || names.contains(&backend.cookie);
+            anyhow::ensure!(is_named, "identity.cookie is none of the backend's cookies: {}", names.join(", "));
             if backend.organizations {
                 let answer = client.get(config, "organization/get-active-member", None).await?;
                 if answer.status != http::StatusCode::UNAUTHORIZED {

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use anyhow::{Context, Result, anyhow};
 use bytes::Bytes;
-use http::header::{ACCEPT, HOST};
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::header::{ACCEPT, CONTENT_TYPE, HOST, SET_COOKIE};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use serde_json::Value;
 
 use super::presented::header_name;
@@ -52,9 +52,27 @@ impl Client {
 
     /// `call` is a path under `base_path`, with its query. The addresses share one deadline.
     pub async fn get(&self, config: &Config, call: &str, presented: Option<&Presentation>) -> Result<Answer> {
+        self.send(config, Method::GET, call, presented).await
+    }
+
+    /// The names of the cookies that the backend clears when nobody signs out.
+    pub async fn cookie_names(&self, config: &Config) -> Result<Vec<String>> {
+        let answer = self.send(config, Method::POST, "sign-out", None).await?;
+        let names =
+            answer.headers.get_all(SET_COOKIE).iter().filter_map(|cookie| cookie.to_str().ok()?.split('=').next());
+        Ok(names.map(|name| name.trim_start_matches("__Secure-").to_owned()).collect())
+    }
+
+    async fn send(
+        &self,
+        config: &Config,
+        method: Method,
+        call: &str,
+        presented: Option<&Presentation>,
+    ) -> Result<Answer> {
         let (backend, addresses) = (settings(config)?, &self.upstream.addresses);
         let target = format!("{}/{call}", backend.base_path);
-        let call = format!("GET {}", target.split('?').next().unwrap_or_default());
+        let call = format!("{method} {}", target.split('?').next().unwrap_or_default());
         let (first, started) = (self.preferred.load(Relaxed), std::time::Instant::now());
         let mut failure = anyhow!("the upstream has no address");
         // One more than there are, for a pooled connection that the backend has just closed.
@@ -62,7 +80,11 @@ impl Client {
             let Some(address) = addresses.iter().cycle().nth(turn) else { break };
             let left = backend.timeout.saturating_sub(started.elapsed());
             let deadline = std::time::Duration::from_millis(left.as_secs_f64().mul_add(1000.0, 0.5) as u64);
-            let request = self.request(config, address, &target, presented)?;
+            let mut request = self.request(config, address, &target, presented)?;
+            if method == Method::POST {
+                (*request.method_mut(), *request.body_mut()) = (Method::POST, Bytes::from_static(b"{}"));
+                request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+            }
             match self.http.send(request, Bounds { deadline, largest_answer: LARGEST_ANSWER }).await {
                 Ok(answer) => {
                     let (head, body) = answer.into_parts();

@@ -135,7 +135,17 @@ impl Upstream {
         self.errors[fault as usize].inc();
         let second = crate::model::Clock::default().now().seconds();
         if self.reported_at.swap(second, Relaxed) != second {
-            tracing::warn!("upstream {}: {fault:?} {}", self.config.name, error.map(describe).unwrap_or_default());
+            let cause = error.map(|error| format!(": {}", describe(error))).unwrap_or_default();
+            let what = match fault {
+                Fault::Resolve => "does not resolve",
+                Fault::Connect => "cannot be reached",
+                Fault::Timeout => "took too long",
+                Fault::Broken => "gave no whole answer",
+            };
+            // As each HTTP version looks to a reader of the other.
+            let is_garbled = cause.contains("malformed answer") || cause.contains("frame with invalid size");
+            let hint = if is_garbled { "; check its `http2` setting, and whether its url should be https" } else { "" };
+            tracing::warn!("upstream {} {what}{cause}{hint}", self.config.name);
         }
     }
 
