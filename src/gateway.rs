@@ -20,9 +20,13 @@ pub struct Gateway {
 
 impl Gateway {
     pub fn open(config: &Config, clock: Clock) -> Result<Self> {
+        Self::on(config, || Services::open(config, clock))
+    }
+
+    pub fn on(config: &Config, services: impl FnOnce() -> Result<Services>) -> Result<Self> {
         // Fails only if it was done before.
         drop(crate::config::tls::provider().install_default());
-        let services = Arc::new(Services::open(config, clock)?);
+        let services = Arc::new(services()?);
         let identities = Arc::new(Identities::new(Arc::clone(&services), config));
         Ok(Self {
             gate: Gate::new(Arc::clone(&services), Arc::clone(&identities)),

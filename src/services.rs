@@ -2,6 +2,7 @@
 //! metrics and the clock.
 
 use std::collections::HashSet;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use parking_lot::{Condvar, Mutex};
 
 use crate::audit::{self, AuditLog};
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::credential::keyring::Keyring;
 use crate::metrics::Metrics;
 use crate::model::{Clock, Outcome};
@@ -25,6 +26,8 @@ pub struct Services {
     pub metrics: Metrics,
     pub clock: Clock,
     pub turns: Turns,
+    /// Whether the store is an empty, temporary one in place of one that is not made yet.
+    pub is_stand_in: bool,
 }
 
 /// Lets one thread at a time work on a name. The store's commits keep the counts right; this
@@ -42,14 +45,25 @@ pub struct Turn<'a> {
 
 impl Services {
     pub fn open(config: &Config, clock: Clock) -> Result<Self> {
-        let metrics = Metrics::new().context("registering metrics")?;
         let (store, keys) = Store::open_beside(&config.store, || audit::any_written(&config.audit.path))?;
         // Beside the trail, which stays when an older copy of `store.path` is put back.
         store.keep_witness(&config.audit.path.with_added_extension("commits"))?;
+        Self::on(store, keys, config, clock)
+    }
+
+    /// With an empty store in `folder`. Nothing may be recorded, since its key is thrown away.
+    pub fn stand_in(config: &Config, folder: &Path, clock: Clock) -> Result<Self> {
+        let (path, key_file) = (folder.join("store"), folder.join("key"));
+        let (store, keys) = Store::open(&config::Store { path, key_file, url: None, ..config.store.clone() })?;
+        Ok(Self { is_stand_in: true, ..Self::on(store, keys, config, clock)? })
+    }
+
+    fn on(store: Store, keys: Keyring, config: &Config, clock: Clock) -> Result<Self> {
+        let metrics = Metrics::new().context("registering metrics")?;
         let keys = Arc::new(keys);
         let audit =
             AuditLog::open(config, store.clone(), Arc::clone(&keys), clock.clone(), metrics.audit_errors.clone())?;
-        Ok(Self { store, keys, audit, metrics, clock, turns: Turns::default() })
+        Ok(Self { store, keys, audit, metrics, clock, turns: Turns::default(), is_stand_in: false })
     }
 
     /// Runs store work off the proxy's threads. It runs to its end even if nobody waits for it.

@@ -1,17 +1,15 @@
 //! `dalp-gateway audit`.
 
-use std::collections::VecDeque;
-
 use clap::Subcommand;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 
+use super::search::Search;
 use super::{Operator, Report};
 use crate::account::fields;
 use crate::audit::read::Verification;
-use crate::audit::{self, Anchor, Filter, HeldLine};
-use crate::config::parse_duration;
-use crate::model::{Clock, Email, Outcome, Time};
+use crate::audit::{self, Anchor, HeldLine};
+use crate::model::Outcome;
 use crate::services::Services;
 
 #[derive(Debug, Subcommand, Serialize, Deserialize)]
@@ -31,68 +29,17 @@ pub enum AuditCommand {
         reason: String,
     },
     /// Filter the log
-    Search {
-        /// An address or id: what they did, and what was done to them
-        #[arg(long)]
-        user: Option<String>,
-        /// A slug or id
-        #[arg(long, alias = "organization")]
-        org: Option<String>,
-        /// A time (2026-01-31T09:00:00Z), a date in UTC, or how long ago (24h)
-        #[arg(long, value_parser = moment)]
-        since: Option<Time>,
-        #[arg(long, value_parser = moment)]
-        until: Option<Time>,
-        /// ok, refused, or a code such as WALLET_LOCKED
-        #[arg(long)]
-        result: Option<String>,
-        /// For example signing_request or sign-in/email
-        #[arg(long)]
-        event: Option<String>,
-        #[arg(long)]
-        request_id: Option<String>,
-        /// Show only the latest so many
-        #[arg(long, default_value_t = 10_000)]
-        limit: usize,
-    },
+    Search(Search),
 }
 
 pub(super) fn run(operator: &mut Operator<'_>, command: AuditCommand) -> Outcome<Report> {
-    let (services, path) = (&operator.gateway.services, &operator.gateway.services.audit.path);
+    let services = &operator.gateway.services;
     // A log that cannot be written can still be read.
     drop(services.audit.flush());
     match command {
         AuditCommand::Verify { from } => verify(services, from),
         AuditCommand::Accept { from, reason } => accept(operator, from, &reason),
-        AuditCommand::Search { user, org, since, until, result, event, request_id, limit } => {
-            // The store may know another name for them, but need not know them at all.
-            let mut tx = services.store.view();
-            let user = user.map(|name| {
-                let known = operator.user(&mut tx, &name).map(|user| [user.id.to_string(), user.email.to_string()]);
-                let folded = Email::parse(&name).map(|email| Email::spellings(email.as_str())).unwrap_or_default();
-                known.into_iter().flatten().chain(folded).chain([name.trim().to_owned()]).collect()
-            });
-            let organization = org.map(|name| {
-                let known = operator.organization(&mut tx, &name).map(|found| found.id.to_string());
-                known.into_iter().chain([fields::fold_slug(&name)]).collect()
-            });
-            let (mut records, mut total) = (VecDeque::new(), 0);
-            audit::search(path, &Filter { user, organization, since, until, result, event, request_id }, |record| {
-                total += 1;
-                records.push_back(record);
-                records.drain(..records.len().saturating_sub(limit));
-                Ok(())
-            })?;
-            if total > limit {
-                (operator.output)(super::Output::Progress(format!(
-                    "Showing the latest {limit} of {total} records; raise --limit for more."
-                )))?;
-            }
-            let columns =
-                ["seq", "time", "event", "result", "who", "subject", "client", "method", "verification", "route"];
-            let table = Report::table(&columns, records.iter().map(row).collect());
-            Ok(Report::new(table.text, Vec::from(records).into()))
-        }
+        AuditCommand::Search(search) => Ok(search.run(operator)?),
     }
 }
 
@@ -110,9 +57,11 @@ fn verify(services: &Services, from: Option<u64>) -> Outcome<Report> {
         Some(fault) => format!("{fault}\nThe {} records before it are good.", found.records),
     };
     let (held, mut others) = (services.store.select(|_: &HeldLine| true)?, Vec::new());
-    for Anchor { trail, host, path, seq, at, .. } in services.store.select(|_: &Anchor| true)? {
-        if services.audit.ids().all(|ours| ours != trail) {
-            let waiting = held.iter().filter(|line| line.trail == trail).count();
+    let anchors = services.store.select(|_: &Anchor| true)?;
+    for anchor @ Anchor { trail, host, path, seq, at, .. } in &anchors {
+        let waiting = held.iter().filter(|line| line.trail == *trail).count();
+        let is_continued = waiting == 0 && anchors.iter().any(|heir| anchor.has_become(heir));
+        if !is_continued && services.audit.ids().all(|ours| ours != trail.as_str()) {
             text += &format!("\nNot checked: {path} on {host}, with {seq} records at {at} and {waiting} waiting.");
             others.push(json!({ "host": host, "path": path, "records": seq, "at": at, "waiting": waiting }));
         }
@@ -125,6 +74,9 @@ fn verify(services: &Services, from: Option<u64>) -> Outcome<Report> {
 
 fn accept(operator: &Operator<'_>, from: u64, reason: &str) -> Outcome<Report> {
     let (audit, reason) = (&operator.gateway.services.audit, fields::name("--reason", reason)?);
+    if operator.gateway.services.is_stand_in {
+        return Err(anyhow::anyhow!("there is no store yet, and so no trail whose loss could be accepted").into());
+    }
     // Opening the trail puts a loss at its end on record, and `from` may name that line.
     audit.check_writable()?;
     let rest = audit.verify(Some(from))?;
@@ -152,23 +104,4 @@ fn describe(found: &Verification) -> Option<String> {
         )
     });
     Some(format!("{}:{}: {}{}", fault.file.display(), fault.line, fault.problem, advice.unwrap_or_default()))
-}
-
-/// A record with the columns that say who acted, and on whom.
-fn row(record: &Value) -> Value {
-    let (mut row, operator, details) = (record.clone(), &record["operator"], &record["details"]);
-    let first =
-        |values: &[&Value]| values.iter().find(|value| !value.is_null()).map_or(Value::Null, |&value| value.clone());
-    if row.is_object() {
-        row["who"] =
-            first(&[&record["email"], &record["user"], &operator["sudo_user"], &operator["user"], &operator["uid"]]);
-        row["subject"] = first(&[&details["subject_email"], &details["invited"], &details["subject"]]);
-    }
-    row
-}
-
-fn moment(text: &str) -> Result<Time, &'static str> {
-    let ago = || parse_duration(text).ok().map(|ago| Clock::default().now() - ago);
-    let exact = ["", "Z", "T00:00:00Z"].into_iter().find_map(|suffix| format!("{text}{suffix}").parse().ok());
-    exact.or_else(ago).ok_or("write a time (2026-01-31T09:00:00Z), a date (2026-01-31) or how long ago (24h)")
 }

@@ -13,6 +13,7 @@ mod lookup;
 mod organizations;
 mod passkeys;
 mod report;
+mod search;
 mod sessions;
 mod upkeep;
 mod users;
@@ -24,6 +25,7 @@ use clap::Subcommand;
 use serde::{Deserialize, Serialize};
 
 pub use report::{Output, Report};
+pub use search::Search;
 pub use upkeep::restore;
 
 use crate::account::Context;
@@ -79,6 +81,29 @@ struct Operator<'a> {
 }
 
 impl Command {
+    /// Whether it is a reason to create a store where there is none yet.
+    pub fn creates_store(&self) -> bool {
+        !matches!(
+            self,
+            Command::Explain(_)
+                | Command::Doctor
+                | Command::Audit(_)
+                | Command::User(users::UserCommand::List | users::UserCommand::Show { .. })
+                | Command::Org(organizations::OrgCommand::List | organizations::OrgCommand::Members { .. })
+                | Command::Key(keys::KeyCommand::List { .. })
+                | Command::Session(sessions::SessionCommand::List { .. })
+                | Command::Passkey(passkeys::PasskeyCommand::List { .. })
+                | Command::Wallet(wallets::WalletCommand::List)
+        )
+    }
+
+    pub fn as_search(&self) -> Option<&Search> {
+        match self {
+            Command::Audit(audit::AuditCommand::Search(search)) => Some(search),
+            _ => None,
+        }
+    }
+
     /// The place for a new password, if the command takes one. It is never an argument, since
     /// arguments show in process lists and shell history.
     pub fn password(&mut self) -> Option<&mut Option<Secret>> {

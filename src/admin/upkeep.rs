@@ -107,6 +107,9 @@ pub(super) fn backup(operator: &mut Operator<'_>) -> Outcome<Report> {
 
 /// A running gateway has its key in memory, and would miss the file only at its next start.
 pub(super) fn key_file_fault(operator: &Operator<'_>) -> Option<String> {
+    if operator.gateway.services.is_stand_in {
+        return None;
+    }
     let context = &operator.context;
     context.store().check_key_file(&context.config.store.key_file).err().map(|fault| format!("{fault:#}"))
 }

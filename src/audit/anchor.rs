@@ -2,7 +2,7 @@
 //! Files can be deleted or swapped for older ones together, and then only the store remembers.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use anyhow::Result;
@@ -31,6 +31,9 @@ pub struct Anchor {
     pub at: Time,
     /// Where checks start, since an operator has accepted that earlier records are gone.
     pub from: u64,
+    /// The trail and record that it went on from, when its files were found in another place.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub parent: Option<(String, u64)>,
 }
 
 /// A change's line, committed with the change and cleared once it is in the trail.
@@ -44,12 +47,14 @@ pub struct HeldLine {
 
 /// Which of the store's trails is this node's.
 pub(super) struct Origin {
-    /// It stays with the head file. Without that a new one goes on from `known`, so that a node
-    /// cloned from another never shares its anchor.
+    /// It stays with the head file in its place. Without that, or on another host or path, a new one
+    /// goes on from `known`, so that a node cloned from another never shares its anchor.
     pub trail: String,
     pub known: Option<Anchor>,
     /// Whether there must be a trail, though no anchor says so: the first release kept none.
     pub is_overdue: bool,
+    /// Whether the files that these were copied from are still there, and answer for their anchor.
+    is_copy: bool,
     host: String,
     path: String,
     /// On a shared store, the file that names this node's trail apart from the trail itself.
@@ -66,7 +71,8 @@ impl Origin {
         let path = config.audit.path.display().to_string();
         let reminder = store.is_shared().then(|| config.store.path.join("trail-id"));
         let reminded = reminder.as_ref().and_then(|file| fs::read_to_string(file).ok());
-        let head = Head::parse(keys, &fs::read_to_string(head_path(&config.audit.path)).unwrap_or_default());
+        let head_of = |log: &Path| Head::parse(keys, &fs::read_to_string(head_path(log)).unwrap_or_default());
+        let head = head_of(&config.audit.path);
         let named = head.as_ref().and_then(|head| head.trail.clone());
 
         let anchors = store.select(|_: &Anchor| true)?;
@@ -74,8 +80,34 @@ impl Origin {
         let was_here =
             |anchor: &&Anchor| !store.is_shared() || (named.is_none() && anchor.host == host && anchor.path == path);
         let known = reminded.iter().chain(&named).find_map(|id| by_id(id));
-        let known = known.or_else(|| anchors.iter().filter(was_here).max_by_key(|anchor| anchor.seq)).cloned();
-        let trail = named.filter(|id| known.as_ref().is_none_or(|known| known.trail == *id));
+        let mut known = known.or_else(|| anchors.iter().filter(was_here).max_by_key(|anchor| anchor.seq));
+
+        let is_our_path = |anchor: &Anchor| anchor.path == path || is_same_trail(anchor.path.as_ref(), path.as_ref());
+        let is_elsewhere = |anchor: &Anchor| store.is_shared() && !(anchor.host == host && is_our_path(anchor));
+        // Files from before a move may have been put back over those that went on from them.
+        for _ in &anchors {
+            let Some(earlier) = known.filter(|known| is_elsewhere(known)) else { break };
+            let heirs = anchors.iter().filter(|anchor| anchor.goes_on_from(earlier).is_some() && is_our_path(anchor));
+            let Some(heir) = heirs.max_by_key(|heir| (heir.host == host, heir.seq)) else { break };
+            known = Some(heir);
+        }
+        let mut known = known.cloned();
+        let is_copy = known.as_ref().is_some_and(|known| {
+            let is_whole = |original: Head| original.trail == named && original.link.seq >= known.seq;
+            is_elsewhere(known)
+                && known.host == host
+                && named.as_ref() == Some(&known.trail)
+                && head_of(known.path.as_ref()).is_some_and(is_whole)
+        });
+        // What the original has written since the copying is not missing here.
+        if let Some((known, head)) = known.as_mut().zip(head.as_ref())
+            && is_copy
+            && head.link.seq < known.seq
+        {
+            (known.seq, known.mac) = (head.link.seq, head.link.mac.clone());
+            known.from = known.from.min(known.seq + 1);
+        }
+        let trail = named.filter(|id| known.as_ref().is_none_or(|known| known.trail == *id && !is_elsewhere(known)));
         let is_overdue = known.is_none()
             && head.is_none()
             && !store.is_shared()
@@ -84,6 +116,7 @@ impl Origin {
             trail: trail.unwrap_or_else(|| random::alphanumeric(16)),
             known,
             is_overdue,
+            is_copy,
             host,
             path,
             reminder,
@@ -96,6 +129,11 @@ impl Origin {
         self.known.as_ref().map(|known| Link { seq: known.seq, mac: known.mac.clone() })
     }
 
+    /// Whether the store had no anchor under this trail's own id.
+    pub fn is_new(&self) -> bool {
+        self.known.as_ref().is_none_or(|known| known.trail != self.trail)
+    }
+
     /// Whether `trail` is this one, or the one that it goes on from.
     pub fn covers(&self, trail: &str) -> bool {
         trail == self.trail
@@ -105,7 +143,8 @@ impl Origin {
 
     /// The lines that an earlier process may not have written, oldest first.
     pub fn held_lines(&self, store: &Store) -> Result<Vec<Line>> {
-        let mut held = store.select(|line: &HeldLine| !store.is_shared() || self.covers(&line.trail))?;
+        let mut held =
+            store.select(|line: &HeldLine| !store.is_shared() || (!self.is_copy && self.covers(&line.trail)))?;
         held.sort_by_key(|line| line.time);
         Ok(held.into_iter().map(|line| Line { json: line.json, held_as: Some(line.id) }).collect())
     }
@@ -121,6 +160,9 @@ impl Origin {
             mac: head.mac.clone(),
             at: now,
             from,
+            parent: self.known.as_ref().filter(|_| store.is_shared()).and_then(|known| {
+                if self.is_new() { Some((known.trail.clone(), known.seq)) } else { known.parent.clone() }
+            }),
         };
         let mut batches = written.chunks(CLEARED_AT_ONCE).peekable();
         loop {
@@ -171,6 +213,23 @@ impl Origin {
             tracing::warn!("writing {}: {error}", file.display());
         }
     }
+}
+
+impl Anchor {
+    /// Whether `heir` took over at this trail's end and path, as under a container's next host name.
+    pub fn has_become(&self, heir: &Self) -> bool {
+        heir.path == self.path && heir.goes_on_from(self) == Some(self.seq)
+    }
+
+    fn goes_on_from(&self, earlier: &Self) -> Option<u64> {
+        self.parent.as_ref().filter(|(trail, _)| *trail == earlier.trail).map(|(_, seq)| *seq)
+    }
+}
+
+/// A link may give one trail two paths.
+fn is_same_trail(one: &Path, other: &Path) -> bool {
+    let real = |log| fs::canonicalize(head_path(log)).ok();
+    real(one).is_some_and(|one| Some(one) == real(other))
 }
 
 impl Record for Anchor {

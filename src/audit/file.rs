@@ -65,12 +65,15 @@ impl AuditFile {
             );
             findings.push(Event::new(HEAD_LOST, now));
         }
-        if let Some(head) = recorded.filter(|head| head.anchored > anchored) {
+        if let Some(head) = recorded.filter(|head| head.anchored > anchored)
+            && !are_backups(&config.path, &keys, anchored, head.anchored)?
+        {
             tracing::warn!("the store is older than the audit trail, so changes after record {anchored} may be undone");
             let mut event = Event::new("store_rewound", now);
             event.detail("from_seq", head.anchored).detail("to_seq", anchored);
             findings.push(event);
         }
+        let anchored = if origin.is_new() { 0 } else { anchored };
         let head = Head { link, trail: Some(origin.trail.clone()), anchored };
         let mut log = Self { config: config.clone(), keys, file, head_file, head, torn_after: None };
         if !findings.is_empty() {
@@ -188,4 +191,19 @@ fn differs(log: &Path, keys: &Keyring, link: &Link) -> Result<bool> {
         Ok(if found.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
     })?;
     Ok(found.is_some_and(|place| place.link != *link))
+}
+
+/// Whether the records after `after`, up to `last`, tell only of backups. No backup holds its own line.
+fn are_backups(log: &Path, keys: &Keyring, after: u64, last: u64) -> Result<bool> {
+    let mut reached = after;
+    files::each_line(log, after + 1, |_, _, text| {
+        if files::seq_of(text).is_some_and(|seq| seq <= after) {
+            return Ok(ControlFlow::Continue(()));
+        }
+        let is_next = chain::place(keys, text).is_some_and(|place| place.link.seq == reached + 1)
+            && serde_json::from_str(text).is_ok_and(|record: serde_json::Value| record["event"] == "backup");
+        reached += u64::from(is_next);
+        Ok(if is_next { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+    })?;
+    Ok(reached >= last)
 }

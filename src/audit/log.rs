@@ -179,6 +179,11 @@ impl AuditLog {
         self.shared.writer.lock().head().map(|head| head.link.seq)
     }
 
+    /// How many records the trail is known to have had, whatever its files hold now.
+    pub fn known_records(&self) -> u64 {
+        self.reached().or(self.shared.origin.expected().map(|link| link.seq)).unwrap_or(0)
+    }
+
     /// Makes later checks start at record `from`.
     pub fn accept(&self, from: u64) -> Result<()> {
         self.shared.anchor(Some(from))

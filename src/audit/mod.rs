@@ -22,7 +22,7 @@ pub use anchor::{Anchor, HeldLine};
 pub use files::any_written;
 pub use log::AuditLog;
 pub use operator::SystemUser;
-pub use search::{Filter, search};
+pub use search::{Filter, Seen, search};
 pub use settings::Settings;
 
 use crate::model::{OrgId, Time, UserId, text};
@@ -91,7 +91,7 @@ impl Event {
     /// Lists as many as fit in a line, and counts the rest.
     pub fn add_changes(&mut self, changes: impl IntoIterator<Item = Value>) {
         let earlier = self.details.remove("changes").and_then(|listed| serde_json::from_value::<Vec<_>>(listed).ok());
-        let (mut listed, mut size) = (Vec::new(), 0);
+        let (mut listed, mut size) = (Vec::<Value>::new(), 0);
         let mut omitted = self.details.get("changes_omitted").and_then(Value::as_u64).unwrap_or(0);
         for change in earlier.into_iter().flatten().chain(changes) {
             let length = text::safe_json(change.to_string()).len();
@@ -101,6 +101,12 @@ impl Event {
             } else {
                 omitted += 1;
             }
+        }
+        // A user who is new with this change could not be looked up before it.
+        let is_subject =
+            |change: &&Value| change["kind"] == "user" && self.details.get("subject") == Some(&change["id"]);
+        if let Some(email) = listed.iter().find(is_subject).and_then(|change| change["to"]["email"].as_str()) {
+            self.details.entry("subject_email").or_insert_with(|| email.into());
         }
         if !listed.is_empty() {
             self.detail("changes", listed);

@@ -25,6 +25,14 @@ pub struct Filter {
     pub request_id: Option<String>,
 }
 
+/// What the files hold, to tell why a search found nothing.
+#[derive(Debug, Default)]
+pub struct Seen {
+    pub records: u64,
+    pub events: BTreeSet<String>,
+    pub results: BTreeSet<String>,
+}
+
 /// An id, and the name that people know it by. Either may be null.
 type Named<'a> = [&'a Value; 2];
 
@@ -40,6 +48,19 @@ pub fn search(log: &Path, filter: &Filter, mut found: impl FnMut(Value) -> Resul
     })
 }
 
+impl Seen {
+    pub fn in_trail(log: &Path) -> Result<Self> {
+        let mut seen = Self::default();
+        search(log, &Filter::default(), |record| {
+            seen.records += 1;
+            seen.events.extend(events(&record).into_iter().filter_map(Value::as_str).map(str::to_owned));
+            seen.results.extend(record["result"].as_str().map(str::to_owned));
+            Ok(())
+        })?;
+        Ok(seen)
+    }
+}
+
 impl Filter {
     fn takes(&self, record: &Value) -> bool {
         let is = |wanted: &Option<String>, values: &[&Value]| {
@@ -52,7 +73,7 @@ impl Filter {
         let time: Option<Time> = record["time"].as_str().and_then(|time| time.parse().ok());
         let refused = Value::from(if record["result"] == super::OK { "" } else { "refused" });
         is(&self.result, &[&record["result"], &refused])
-            && is(&self.event, &[&record["event"]])
+            && is(&self.event, &events(record))
             && is(&self.request_id, &[&record["request_id"]])
             && self.since.is_none_or(|since| time >= Some(since))
             && self.until.is_none_or(|until| time < Some(until))
@@ -75,6 +96,11 @@ fn with_ids(log: &Path, names: &[String], named: fn(&Value) -> Vec<Named<'_>>) -
         Ok(ControlFlow::Continue(()))
     })?;
     Ok(all.into_iter().collect())
+}
+
+/// A call that a backend answers is also found by its own name.
+fn events(record: &Value) -> [&Value; 2] {
+    [&record["event"], if record["event"] == "backend_call" { &record["details"]["call"] } else { &Value::Null }]
 }
 
 fn users(record: &Value) -> Vec<Named<'_>> {

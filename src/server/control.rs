@@ -21,6 +21,7 @@ use crate::config::Config;
 use crate::gateway::Gateway;
 use crate::model::Clock;
 use crate::proxy::Proxy;
+use crate::services::Services;
 use crate::store::{self, create_folder};
 
 const SOCKET: &str = "control.sock";
@@ -52,11 +53,21 @@ enum Access {
 
 /// Runs a command in the gateway if one is running, and else in this process.
 pub fn execute(config: &Config, command: Command, output: &mut dyn FnMut(Output) -> Result<()>) -> Result<Report> {
-    check_store(config)?;
+    if let Err(fault) = check_store(config) {
+        return without_store(config, &command, fault, output);
+    }
+    // Fails only if it was done before.
+    drop(crate::config::tls::provider().install_default());
+    if !command.creates_store() && store::is_unmade(&config.store, || audit::any_written(&config.audit.path)) {
+        return on_stand_in(config, command, output);
+    }
     let mut socket = match reach(config)? {
         Access::Running(socket) => socket,
         Access::Owned(_ownership) => {
-            let gateway = Gateway::open(config, Clock::default())?;
+            let gateway = match Gateway::open(config, Clock::default()) {
+                Ok(gateway) => gateway,
+                Err(fault) => return without_store(config, &command, fault, output),
+            };
             let report = admin::execute(&gateway, config, command, output);
             gateway.accounts.outbox.flush();
             return report;
@@ -72,6 +83,29 @@ pub fn execute(config: &Config, command: Command, output: &mut dyn FnMut(Output)
         }
     }
     bail!("the gateway stopped before it answered; check whether the command took effect")
+}
+
+/// The trail is needed most when the store is lost or down.
+fn without_store(
+    config: &Config,
+    command: &Command,
+    fault: anyhow::Error,
+    output: &mut dyn FnMut(Output) -> Result<()>,
+) -> Result<Report> {
+    match command.as_search() {
+        Some(search) => search.without_store(config, &fault, output),
+        None => Err(fault),
+    }
+}
+
+/// A new store and key file would be in the way of a restore.
+fn on_stand_in(config: &Config, command: Command, output: &mut dyn FnMut(Output) -> Result<()>) -> Result<Report> {
+    store::check_usable(&config.store.path)?;
+    // In a container, the store's volume may be all that can be written.
+    let volume = config.store.path.ancestors().find(|above| above.exists()).unwrap_or(Path::new("."));
+    let folder = tempfile::tempdir().or_else(|_| tempfile::tempdir_in(volume)).context("making a temporary store")?;
+    let gateway = Gateway::on(config, || Services::stand_in(config, folder.path(), Clock::default()))?;
+    admin::execute(&gateway, config, command, output)
 }
 
 impl Ownership {

@@ -74,6 +74,10 @@ impl Store {
     /// The engine alone, whatever it holds.
     pub fn connect(config: &config::Store) -> Result<Self> {
         create_folder(&config.path)?;
+        Self::attach(config)
+    }
+
+    fn attach(config: &config::Store) -> Result<Self> {
         let changes = Arc::new(Changes::default());
         let engine: Arc<dyn Engine> = match &config.url {
             None => Arc::new(sled::Sled::open(&config.path, config.cache_size, Arc::clone(&changes))?),
@@ -314,6 +318,15 @@ pub fn check_not_lost(config: &config::Store, trail: impl Fn() -> Option<PathBuf
         Some(file) => Err(lost(config, &file)),
         None => Ok(()),
     }
+}
+
+/// Whether there is no store yet, and no trace of one. It makes no file, but a database gets its tables.
+pub fn is_unmade(config: &config::Store, trail: impl Fn() -> Option<PathBuf>) -> bool {
+    remains(config, trail).is_none()
+        && match config.url {
+            None => config.path.join("db").try_exists().is_ok_and(|exists| !exists),
+            Some(_) => Store::attach(config).and_then(|store| store.is_empty()).unwrap_or(false),
+        }
 }
 
 fn remains(config: &config::Store, trail: impl Fn() -> Option<PathBuf>) -> Option<PathBuf> {

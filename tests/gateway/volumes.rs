@@ -84,7 +84,7 @@ async fn a_volume_that_is_closed_to_the_user_is_named_with_the_remedy() {
     assert_refused(as_user(&site, 4242, &["run"]), "chown -R 4242");
 
     as_root(&site, "chmod 770 volume");
-    assert!(outcome(as_user(&site, 0, &["user", "list"])).0);
+    assert!(outcome(as_user(&site, 0, &["rotate", "signing-key"])).0);
     assert_refused(as_user(&site, 4242, &["run"]), "chown -R 4242");
 }
 
@@ -109,7 +109,7 @@ async fn a_key_file_opens_the_store_however_it_was_saved() {
 #[tokio::test]
 async fn nobody_waits_for_ever_at_the_control_socket() {
     let (running, locked) = (Site::spawn("").await, Site::prepare("").await);
-    locked.command(&["user", "list"]);
+    locked.command(&["rotate", "signing-key"]);
     let holder = File::open(locked.path("data")).unwrap();
     holder.lock().unwrap();
     let mut waiting = locked.binary();

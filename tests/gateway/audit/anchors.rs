@@ -198,3 +198,95 @@ async fn a_store_from_before_anchors_misses_its_trail_too() {
     add_line(&site);
     assert!(problem(&site).starts_with("removed: the head file was lost"));
 }
+
+async fn copy_of(site: &Site, settings: &str) -> Site {
+    let copy = Site::prepare(settings).await;
+    let sources = [LOG, HEAD, "master.key", "data"].map(|name| site.path(name));
+    assert!(
+        std::process::Command::new("cp").arg("-a").args(sources).arg(copy.folder.path()).status().unwrap().success()
+    );
+    copy
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_copied_or_moved_node_goes_on_under_its_own_anchor() {
+    let [_, (settings, _database)] = engines();
+    let first = Site::prepare(&settings).await;
+    add_line(&first);
+    let (early, late, stale) =
+        (copy_of(&first, &settings).await, copy_of(&first, &settings).await, copy_of(&first, &settings).await);
+    let as_copied = (save(&early), fs::read(early.path("data/trail-id")).unwrap());
+    for _ in 0..2 {
+        [&early, &first, &late].into_iter().for_each(add_line);
+    }
+    for site in [&first, &early, &late] {
+        let report = site.command(&["audit", "verify"]);
+        assert_eq!((&report["records"], report["otherTrails"].as_array().unwrap().len()), (&json!(3), 2));
+    }
+    put_back(&as_copied.0);
+    fs::write(early.path("data/trail-id"), as_copied.1).unwrap();
+    assert_eq!(problem(&early), "removed: records 2 to 3 are missing");
+
+    // With the original gone it is a move, which must bring all the records along.
+    let moved = copy_of(&first, &settings).await;
+    delete_trail(&first);
+    assert_eq!(problem(&stale), "removed: records 2 to 3 are missing");
+    add_line(&moved);
+    assert_eq!(moved.command(&["audit", "verify"])["records"], 4);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_new_host_name_neither_breaks_a_trail_nor_hides_a_rollback() {
+    let [_, (settings, _database)] = engines();
+    let site = Site::prepare(&settings).await;
+    let config = dalp_gateway::config::Config::load(&site.path("gateway.toml")).unwrap();
+    let next_container = || {
+        let rename = |anchor: Anchor| Some(Anchor { host: format!("{}-gone", anchor.host), ..anchor });
+        off_runtime(|| dalp_gateway::store::Store::open(&config.store).unwrap().0.revise(|_| true, rename).unwrap());
+        fs::remove_dir_all(site.path("data")).unwrap();
+    };
+    add_line(&site);
+    let older = save(&site);
+    for records in [2, 3] {
+        next_container();
+        add_line(&site);
+        let report = site.command(&["audit", "verify"]);
+        assert_eq!((&report["records"], &report["otherTrails"]), (&json!(records), &json!([])));
+    }
+    next_container();
+    put_back(&older);
+    assert!(problem(&site).ends_with("records 2 to 3 are missing"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn reading_creates_no_store_and_a_restore_of_the_latest_backup_undoes_nothing() {
+    let old = Site::prepare("").await;
+    old.command(&["user", "add", "ann@acme.test"]);
+    assert_eq!(last(&old, "user add")["details"]["subject_email"], "ann@acme.test");
+    let backup = old.path("backup").display().to_string();
+    old.command(&["backup", &backup]);
+    for (settings, _database) in engines() {
+        let site = Site::prepare(&settings).await;
+        let before = names_in(&site);
+        for kind in ["user", "org", "key", "session", "wallet"] {
+            assert_eq!(site.command(&[kind, "list"]), json!([]));
+        }
+        site.command(&["explain", "POST", MINT]);
+        site.command(&["audit", "verify"]);
+        assert!(site.audit(&[]).is_empty() && doctor_finds(&site).is_empty());
+        assert!(!site.try_command(&["doctor"]).1.to_string().contains("master.key"));
+        assert!(!site.try_command(&["audit", "accept", "--from", "1", "--reason", "none"]).0);
+        assert_eq!(names_in(&site), before);
+
+        assert!(!site.try_command(&["restore", &backup]).0);
+        site.command(&["user", "list"]);
+        assert!(!site.path("master.key").exists());
+        fs::copy(old.path("master.key"), site.path("master.key")).unwrap();
+        site.command(&["restore", &backup]);
+    }
+
+    let [_, (settings, _database)] = engines();
+    old.configure(&settings);
+    assert_eq!(old.command(&["restore", &backup])["auditTrail"], json!(null));
+    assert!(old.audit(&["--event", "store_rewound"]).is_empty());
+}

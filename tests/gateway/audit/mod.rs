@@ -3,6 +3,7 @@
 mod anchors;
 mod chain;
 mod outages;
+mod searching;
 mod text;
 mod who_and_what;
 
