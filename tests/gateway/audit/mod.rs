@@ -10,6 +10,7 @@ mod who_and_what;
 use std::fs;
 use std::path::PathBuf;
 
+use rustix::fs::{CWD, RenameFlags, renameat_with};
 use serde_json::{Value, json};
 
 use crate::postgres::{Database, Postgres};
@@ -51,8 +52,11 @@ fn doctor_finds(site: &Site) -> Vec<Value> {
 
 /// A folder takes the file's place, so that nothing can be written.
 fn break_trail(site: &Site) {
-    fs::rename(site.path(LOG), site.path("audit.jsonl.1")).unwrap();
-    fs::create_dir(site.path(LOG)).unwrap();
+    let aside = site.path("aside");
+    fs::create_dir(&aside).unwrap();
+    // In one step, or the gateway may start a new file in between.
+    renameat_with(CWD, &aside, CWD, site.path(LOG), RenameFlags::EXCHANGE).unwrap();
+    fs::rename(aside, site.path("audit.jsonl.1")).unwrap();
 }
 
 async fn mend_trail(site: &Site) {
