@@ -184,6 +184,8 @@ test("doctor finds keys that are unscoped, unused or overdue for rotation", asyn
 test("doctor finds an expiring certificate, readable secrets and an upstream that is down", async (t) => {
   const gateway = await prepared(t, { routes: GUARDED });
   await assertFinds(gateway, {});
+  // A review makes no key file, and a change does.
+  await gateway.cli(["rotate", "signing-key"]);
   await gateway.configure({ tls: await selfSigned(gateway, "short", { days: 5 }) });
   for (const name of ["short.key", "master.key"]) await chmod(gateway.path(name), 0o644);
   gateway.signer.close();
