@@ -93,6 +93,7 @@ case ${1:?usage: setup.sh build|deb|tools|test|bench} in
     need git git
     need openssl openssl
     need util-linux unshare
+    need bsdutils script
     ((EUID == 0)) || need uidmap newuidmap
     need oathtool oathtool
     need_browser

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{Operator, Report};
+use super::{Operator, Report, hints};
 use crate::config::Config;
 use crate::identity::BackendCallers;
 use crate::model::{BackendWallet, Code, Failure, KeyLimit, Outcome, Refusal, Wallet};
@@ -45,9 +45,11 @@ pub(super) fn unlock_wallet(operator: &Operator<'_>, user: &str) -> Outcome<Repo
     let id = user.trim();
     operator.context.note("subject", id);
     operator.change("wallet unlock", |tx| {
-        let unknown =
-            Code::UserNotFound.because(format!("no wallet has the user id {id}; see `dalp-gateway wallet list`"));
-        let wallet: BackendWallet = tx.get(id)?.ok_or(unknown)?;
+        let Some(wallet) = tx.get::<BackendWallet>(id)? else {
+            let known = operator.names(|each: BackendWallet| vec![each.counts.user_id.to_string()])?;
+            let hint = hints::slip_or_see(id, known, "wallet list");
+            return Err(Code::UserNotFound.because(format!("no wallet has the user id {id}{hint}")).into());
+        };
         Ok(tx.put(&BackendWallet { counts: Wallet::empty(wallet.counts.user_id.clone()), ..wallet })?)
     })?;
     Ok(Report::new(

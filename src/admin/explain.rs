@@ -7,14 +7,15 @@ use http::{Method, Uri};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Operator, Report, backend};
+use super::lookup::slug_of;
+use super::{Operator, Report, backend, hints};
 use crate::account::sessions;
 use crate::config::Config;
 use crate::gate::{check_other_hosts, no_websocket};
 use crate::identity::{Caller, Presented};
-use crate::model::{Code, Outcome, Refusal};
+use crate::model::{Code, OrgId, Outcome, Refusal};
 use crate::policy::hosts::{Host, HostId};
-use crate::policy::routes::{Destination, Match};
+use crate::policy::routes::{Destination, Match, Route};
 
 #[derive(Debug, Args, Serialize, Deserialize)]
 pub struct Explain {
@@ -27,7 +28,7 @@ pub struct Explain {
     /// With this organization active, in place of the one they used last
     #[arg(long, requires = "user")]
     org: Option<String>,
-    /// With this key (its id, or the key itself)
+    /// With this key (its id, its name, or the key itself)
     #[arg(long, conflicts_with = "user")]
     key: Option<String>,
     /// As anyone with this role and 2FA, where a backend keeps the accounts
@@ -46,6 +47,7 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
     let uri = request.path.parse().ok().filter(|uri: &Uri| uri.path().starts_with('/'));
     let uri =
         uri.ok_or_else(|| Refusal::invalid("PATH", "must be a URL or start with a slash; percent-encode spaces"))?;
+    doubt(operator, request, &method);
     let caller = suppose(operator, request)?;
     if request.websocket && method != Method::GET {
         return Err(Refusal::invalid("METHOD", "must be GET to open a WebSocket").into());
@@ -68,7 +70,22 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
         }
         Err(Refusal { code, message, .. }) => {
             let mut text = format!("Refused with {} {}: {message}", code.status(), code.name());
+            let routed = host.and_then(|host| config.routes.find_on(host, &method, uri.path()).ok());
+            let mut upstream = None;
+            if let Some(Destination::Route(index)) = routed.map(|found| found.destination) {
+                let route = &config.routes.all()[index];
+                upstream = Some(&config.upstreams[route.upstream].name);
+                text = format!("{method} {}\n{}\n\n{text}", uri.path(), matches(config, route));
+            }
+            if let (Code::UnknownHost, Some(name)) = (code, uri.host()) {
+                let known: Vec<_> = config.hosts.all().map(|host| host.name.as_str()).collect();
+                operator.remark(format!("warning: no host is named `{name}`{}", hints::slip_or_all(name, &known)));
+            }
             if code == Code::NoRoute {
+                let patterns = config.routes.all().iter().map(|route| route.pattern.to_string());
+                if let Some(pattern) = hints::nearest(uri.path(), patterns) {
+                    text += &format!("\nThe route with the nearest path is {pattern}.");
+                }
                 let takes_it = |host: &&Host| config.routes.find_on(host.id, &method, uri.path()).is_ok();
                 for host in config.hosts.all().filter(takes_it) {
                     text += &format!("\nIt has a route on {0}; ask about https://{0}{1}.", host.name, uri.path());
@@ -77,7 +94,8 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
                     text += "\nA browser that opens it gets the list of applications.";
                 }
             }
-            return Ok(Report::new(text, json!({ "route": null, "result": code.name(), "message": message })));
+            let json = json!({ "route": null, "upstream": upstream, "result": code.name(), "message": message });
+            return Ok(Report::new(text, json));
         }
     };
     let route = &config.routes.all()[index];
@@ -85,7 +103,13 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
     let upstream = &config.upstreams[route.upstream].name;
     let configured = &config.upstreams[route.upstream].identity_headers.sent;
     let judged = route.judged_as(&method, request.websocket);
-    let verdicts = operator.gateway.gate.explain(config, route, judged, caller)?;
+    let acting_in = caller.as_ref().ok().and_then(|caller| caller.introduction.organization()).map(str::to_owned);
+    let mut verdicts = operator.gateway.gate.explain(config, route, judged, caller)?;
+    if let Some(id) = acting_in.map(OrgId::from)
+        && let Some(slug) = slug_of(&mut operator.context.store().view(), &id)?
+    {
+        verdicts.iter_mut().for_each(|each| each.detail = each.detail.replace(id.as_str(), &slug));
+    }
     let refusal = verdicts.iter().map(|each| each.verdict).find(|verdict| verdict.starts_with(char::is_uppercase));
     let (result, conclusion) = match refusal {
         Some(code) if config.backend.as_ref().is_some_and(|backend| backend.observe) => {
@@ -104,15 +128,10 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
     let checks =
         Report::table(&["check", "verdict", "detail"], verdicts.iter().map(|verdict| json!(verdict)).collect());
     Ok(Report::new(
-        format!(
-            "{method} {path}\nmatches {} ({}:{})\n\n{}\n\n{conclusion}",
-            route.pattern,
-            file.display(),
-            route.line,
-            checks.text
-        ),
+        format!("{method} {path}\n{}\n\n{}\n\n{conclusion}", matches(config, route), checks.text),
         json!({
             "path": path,
+            "upstream": upstream,
             "route": {
                 "path": route.pattern.to_string(),
                 "file": file.to_string_lossy(),
@@ -130,6 +149,31 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
             "result": result,
         }),
     ))
+}
+
+/// Where the route is written, where it leads, and for whom.
+fn matches(config: &Config, route: &Route) -> String {
+    let (file, upstream) = (route.file.as_deref().unwrap_or(&config.file), &config.upstreams[route.upstream].name);
+    let mut text = format!("matches {} ({}:{}), to the upstream {upstream}", route.pattern, file.display(), route.line);
+    let organizations: Vec<_> = route.audience.organizations.iter().map(|tenant| tenant.name.as_str()).collect();
+    if !organizations.is_empty() {
+        text += &format!(", for the organizations {}", organizations.join(", "));
+    }
+    text
+}
+
+/// A misspelt method or role still gets a verdict, but on another request than was meant.
+fn doubt(operator: &Operator<'_>, request: &Explain, method: &Method) {
+    let config = operator.context.config;
+    let usual = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "CONNECT", "TRACE"];
+    if !usual.contains(&method.as_str()) && !config.routes.all().iter().any(|route| route.methods.contains(method)) {
+        let hint = hints::slip_for(method.as_str(), usual);
+        operator.remark(format!("warning: `{method}` is no usual method, and no route lists it{hint}"));
+    }
+    if let Some(role) = request.role.as_deref().filter(|role| config.backend.is_some() && !config.roles.knows(role)) {
+        let known: Vec<_> = config.roles.0.keys().map(String::as_str).collect();
+        operator.remark(format!("warning: [roles] has no `{role}`{}", hints::slip_or_all(role, &known)));
+    }
 }
 
 /// The inner outcome is check 1's. The outer one fails for a user or key that cannot be found.

@@ -1,4 +1,4 @@
-//! `dalp-gateway key`. A KEY is an id, or the key itself.
+//! `dalp-gateway key`. A KEY is an id, a name that only one key has, or the key itself.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::lookup::{email_of, slug_of};
 use super::organizations::membership;
-use super::{Operator, Report};
+use super::{Operator, Report, hints};
 use crate::account::api_keys::{self, Settings};
 use crate::config::parse_duration;
 use crate::model::{Action, ApiKey, Code, Member, Outcome, Permissions, Secret, Time, User};
@@ -44,7 +44,7 @@ pub enum KeyCommand {
         #[arg(long, value_parser = parse_duration)]
         unused: Option<Duration>,
     },
-    /// Delete a key, named by its id or by the key itself
+    /// Delete a key, named by its id, its name or the key itself
     Revoke { key: String },
     /// Stop a key until `enable`; its creator cannot enable it
     Disable { key: String },
@@ -83,6 +83,7 @@ pub(super) fn run(operator: &Operator<'_>, command: KeyCommand) -> Outcome<Repor
             permissions
                 .into_iter()
                 .for_each(|(namespace, actions)| scope.0.entry(namespace).or_default().extend(actions));
+            doubt_scope(operator, &scope);
             let permissions = Some(Some(scope).filter(|scope| !scope.0.is_empty()));
             let settings = Settings { name, expires_in: Some(expires_in), permissions, ..Settings::default() };
             let ((key, secret), user) = operator.change("key create", |tx| {
@@ -119,6 +120,18 @@ pub(super) fn run(operator: &Operator<'_>, command: KeyCommand) -> Outcome<Repor
             let done = format!("{} requests per window", requests.unwrap_or(context.config.api_keys.limit.requests));
             edit("key set-limit", &key, &done, &|key| key.rate_limit = requests)
         }
+    }
+}
+
+/// Only a warning, since the route may be yet to come.
+fn doubt_scope(operator: &Operator<'_>, scope: &Permissions) {
+    let known = Vec::from_iter(operator.context.config.namespaces());
+    for name in scope.0.keys().map(String::as_str).filter(|name| *name != Permissions::ANY && !known.contains(name)) {
+        let hint = hints::slip_or_all(name, &known);
+        operator.remark(format!("warning: no route has the namespace `{name}`, so it opens nothing{hint}"));
+    }
+    if known.is_empty() {
+        operator.remark("warning: API keys need a route that names a `namespace`, and no route does".to_owned());
     }
 }
 

@@ -6,8 +6,11 @@ mod audit;
 mod backend;
 mod certificates;
 mod doctor;
+mod doubts;
 mod explain;
+mod hints;
 mod import;
+mod irreversible;
 mod keys;
 mod lookup;
 mod organizations;
@@ -20,10 +23,13 @@ mod users;
 mod wallets;
 mod warnings;
 
+use std::cell::RefCell;
+
 use anyhow::Result;
 use clap::Subcommand;
 use serde::{Deserialize, Serialize};
 
+pub use irreversible::Question;
 pub use report::{Output, Report};
 pub use search::Search;
 pub use upkeep::restore;
@@ -33,7 +39,7 @@ use crate::audit::{Event, OK, SystemUser};
 use crate::config::Config;
 use crate::credential::random;
 use crate::gateway::Gateway;
-use crate::model::{Failure, Outcome, Secret};
+use crate::model::{Failure, Outcome, Secret, text};
 
 #[derive(Debug, Subcommand, Serialize, Deserialize)]
 pub enum Command {
@@ -71,6 +77,9 @@ pub enum Command {
     /// Streams a backup to the caller, who names the file.
     #[command(skip)]
     Backup,
+    /// Names what a command is about to destroy, for the question that comes first.
+    #[command(skip)]
+    Describe(irreversible::Target),
 }
 
 /// What a command runs with.
@@ -78,6 +87,8 @@ struct Operator<'a> {
     gateway: &'a Gateway,
     context: Context<'a>,
     output: &'a mut dyn FnMut(Output) -> Result<()>,
+    /// For standard error, once the command has run.
+    remarks: RefCell<Vec<String>>,
 }
 
 impl Command {
@@ -87,6 +98,7 @@ impl Command {
             self,
             Command::Explain(_)
                 | Command::Doctor
+                | Command::Describe(_)
                 | Command::Audit(_)
                 | Command::User(users::UserCommand::List | users::UserCommand::Show { .. })
                 | Command::Org(organizations::OrgCommand::List | organizations::OrgCommand::Members { .. })
@@ -132,7 +144,8 @@ pub fn execute_as(
     command: Command,
     output: &mut dyn FnMut(Output) -> Result<()>,
 ) -> Result<Report> {
-    let mut operator = Operator { gateway, context: Context::for_operator(&gateway.accounts, config, ""), output };
+    let context = Context::for_operator(&gateway.accounts, config, "");
+    let mut operator = Operator { gateway, context, output, remarks: RefCell::default() };
     operator.context.event.get_mut().operator = Some(sender);
     operator.context.event.get_mut().request_id = Some(hex::encode(random::bytes::<16>()));
     let is_backends = config.backend.is_some();
@@ -166,11 +179,25 @@ pub fn execute_as(
         Command::Rotate(command) => upkeep::rotate(&operator, &command),
         Command::Import(command) => import::run(&mut operator, command),
         Command::Backup => upkeep::backup(&mut operator),
+        Command::Describe(target) => irreversible::describe(&operator, &target),
     };
+    for remark in operator.remarks.take() {
+        // The result matters more than a remark on it.
+        drop((operator.output)(Output::Progress(remark)));
+    }
     report.map_err(Failure::into_error)
 }
 
 impl Operator<'_> {
+    /// Says something beside the result, and leaves standard output and the exit code as they are.
+    fn remark(&self, remark: String) {
+        let (mut remarks, remark) = (self.remarks.borrow_mut(), text::safe_line(&remark).into_owned());
+        // A change may be tried several times.
+        if !remarks.contains(&remark) {
+            remarks.push(remark);
+        }
+    }
+
     /// Commits a change and writes its audit line, as `name`.
     fn change<T>(&self, name: &'static str, change: impl FnMut(&mut crate::store::Tx<'_>) -> Outcome<T>) -> Outcome<T> {
         self.context.event.borrow_mut().event = name;

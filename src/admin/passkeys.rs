@@ -5,9 +5,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::lookup::email_of;
-use super::{Operator, Report};
+use super::{Operator, Report, hints};
 use crate::account::passkeys;
 use crate::model::{Code, Outcome, Passkey};
+use crate::store::Tx;
 
 #[derive(Debug, Subcommand, Serialize, Deserialize)]
 pub enum PasskeyCommand {
@@ -36,9 +37,7 @@ pub(super) fn run(operator: &Operator<'_>, command: PasskeyCommand) -> Outcome<R
             let user = operator.user(tx, user)?;
             return Ok((passkeys::remove_all(tx, &user.id)?, user));
         }
-        let unknown =
-            Code::NotFound.because("there is no such passkey; see `dalp-gateway passkey list`, or use --user");
-        let passkey: Passkey = tx.get(id.trim())?.ok_or(unknown)?;
+        let passkey = find(operator, tx, &id)?;
         operator.context.note("passkey", &passkey.id);
         passkeys::remove(tx, &passkey)?;
         Ok((1, operator.user(tx, passkey.user_id.as_str())?))
@@ -48,6 +47,14 @@ pub(super) fn run(operator: &Operator<'_>, command: PasskeyCommand) -> Outcome<R
     }
     let text = format!("{}: all sessions have ended. Passkeys removed: {removed}.", user.email);
     Ok(Report::new(text, json!({ "userId": user.id, "user": user.email, "removed": removed })))
+}
+
+pub(super) fn find(operator: &Operator<'_>, tx: &mut Tx<'_>, id: &str) -> Outcome<Passkey> {
+    if let Some(passkey) = tx.get(id.trim())? {
+        return Ok(passkey);
+    }
+    let hint = hints::slip_or_see(id, operator.names(|each: Passkey| vec![each.id.to_string()])?, "passkey list");
+    Err(Code::NotFound.because(format!("there is no such passkey (for all of a user's, use --user){hint}")).into())
 }
 
 fn list(operator: &Operator<'_>, user: Option<&str>) -> Outcome<Report> {

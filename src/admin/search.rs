@@ -1,6 +1,6 @@
 //! `dalp-gateway audit search`, which needs only the trail's files.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::path::Path;
 
 use anyhow::Result;
@@ -8,14 +8,27 @@ use clap::Args;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Operator, Output, Report};
+use super::{Operator, Output, Report, doubts};
 use crate::account::fields;
-use crate::audit::{self, Filter, OK, Seen};
+use crate::audit::{self, Filter, Seen};
 use crate::config::{Config, parse_duration};
-use crate::model::{Clock, Email, Time};
+use crate::model::{ApiKey, Clock, Email, Organization, Passkey, Time, text};
+use crate::store::Store;
 
-const COLUMNS: [&str; 11] =
-    ["seq", "time", "event", "result", "who", "subject", "client", "method", "verification", "route", "detail"];
+const COLUMNS: [&str; 12] = [
+    "seq",
+    "time",
+    "event",
+    "result",
+    "who",
+    "subject",
+    "client",
+    "method",
+    "verification",
+    "route",
+    "target",
+    "detail",
+];
 
 #[derive(Debug, Args, Serialize, Deserialize)]
 pub struct Search {
@@ -45,7 +58,8 @@ pub struct Search {
 
 /// What the store adds to a search.
 #[derive(Default)]
-struct Known {
+struct Known<'a> {
+    store: Option<&'a Store>,
     user: Vec<String>,
     organization: Option<String>,
     records: u64,
@@ -62,6 +76,7 @@ impl Search {
             Ok(()) => {
                 // The store may know another name for them, but need not know them at all.
                 let mut tx = services.store.view();
+                known.store = Some(&services.store);
                 let user = self.user.as_ref().and_then(|name| operator.user(&mut tx, name).ok());
                 known.user.extend(user.into_iter().flat_map(|user| [user.id.to_string(), user.email.to_string()]));
                 let organization = self.org.as_ref().and_then(|name| operator.organization(&mut tx, name).ok());
@@ -77,13 +92,13 @@ impl Search {
         self.in_files(&config.audit.path, Known::default(), config.store.url.is_some(), output)
     }
 
-    fn in_files(&self, log: &Path, known: Known, is_shared: bool, output: &mut Out<'_>) -> Result<Report> {
+    fn in_files(&self, log: &Path, known: Known<'_>, is_shared: bool, output: &mut Out<'_>) -> Result<Report> {
         let user = self.user.as_ref().map(|name| {
             let folded = Email::parse(name).map(|email| Email::spellings(email.as_str())).unwrap_or_default();
-            known.user.into_iter().chain(folded).chain([name.trim().to_owned()]).collect()
+            known.user.iter().cloned().chain(folded).chain([name.trim().to_owned()]).collect()
         });
         let organization =
-            self.org.as_ref().map(|name| known.organization.into_iter().chain([fields::fold_slug(name)]).collect());
+            self.org.as_ref().map(|name| known.organization.iter().cloned().chain([fields::fold_slug(name)]).collect());
         let filter = Filter {
             user,
             organization,
@@ -106,20 +121,18 @@ impl Search {
             )))?;
         }
         if total == 0 {
-            for doubt in self.doubts(log, known.records, is_shared)? {
-                output(Output::Progress(format!("warning: {doubt}")))?;
+            for doubt in self.doubts(log, &known, is_shared)? {
+                output(Output::Progress(format!("warning: {}", text::safe_line(&doubt))))?;
             }
         }
-        let table = Report::table(&COLUMNS, records.iter().map(row).collect());
+        let table = Report::table(&COLUMNS, records.iter().map(|record| row(record, known.store)).collect());
         Ok(Report::new(table.text, Vec::from(records).into()))
     }
 
     /// Why finding nothing may not mean that nothing happened.
-    fn doubts(&self, log: &Path, known_records: u64, is_shared: bool) -> Result<Vec<String>> {
-        let Seen { records, events, mut results } = Seen::in_trail(log)?;
-        if results.iter().any(|result| result != OK) {
-            results.insert("refused".to_owned());
-        }
+    fn doubts(&self, log: &Path, known: &Known<'_>, is_shared: bool) -> Result<Vec<String>> {
+        let seen = Seen::in_trail(log)?;
+        let (records, known_records) = (seen.records, known.records);
         let gone = (records < known_records).then(|| {
             format!(
                 "the files at {} hold {records} of the trail's {known_records} records; see `dalp-gateway audit verify`",
@@ -129,9 +142,26 @@ impl Search {
         let others = is_shared.then(|| {
             "only this node's trail was searched; search the other nodes' too, which `dalp-gateway audit verify` lists".to_owned()
         });
-        let (event, result) =
-            (unseen("--event", self.event.as_deref(), &events), unseen("--result", self.result.as_deref(), &results));
-        Ok([gone, event, result, others].into_iter().flatten().collect())
+        let period = match (self.since, self.until) {
+            (Some(since), Some(until)) if since >= until => {
+                Some(format!("--since {since} is not before --until {until}"))
+            }
+            (Some(since), _) if since > Clock::default().now() => {
+                Some(format!("--since {since} is in the future; times are in UTC"))
+            }
+            _ => None,
+        };
+        let values = [
+            self.event.as_deref().and_then(|wanted| doubts::event(wanted, &seen)),
+            self.result.as_deref().and_then(|wanted| doubts::result(wanted, &seen)),
+            self.user.as_deref().filter(|_| known.user.is_empty()).and_then(|wanted| doubts::user(wanted, &seen)),
+            self.org
+                .as_deref()
+                .filter(|_| known.organization.is_none())
+                .and_then(|wanted| doubts::organization(wanted, &seen)),
+            self.request_id.as_deref().and_then(doubts::request_id),
+        ];
+        Ok([gone, period].into_iter().chain(values).chain([others]).flatten().collect())
     }
 }
 
@@ -139,16 +169,8 @@ fn warn_of_store(fault: &anyhow::Error, output: &mut Out<'_>) -> Result<()> {
     output(Output::Progress(format!("warning: searching the files without the store: {fault:#}")))
 }
 
-fn unseen(flag: &str, wanted: Option<&str>, seen: &BTreeSet<String>) -> Option<String> {
-    let wanted = wanted.filter(|wanted| !seen.iter().any(|value| value.eq_ignore_ascii_case(wanted)))?;
-    let likeness = |value: &str| strsim::jaro_winkler(&wanted.to_lowercase(), &value.to_lowercase());
-    let nearest = seen.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-    let hint = nearest.map(|value| format!("; the nearest in the trail is `{value}`")).unwrap_or_default();
-    Some(format!("no line has {flag} `{wanted}`{hint}"))
-}
-
 /// A record with the columns that say who acted, and on whom.
-fn row(record: &Value) -> Value {
+fn row(record: &Value, store: Option<&Store>) -> Value {
     let (mut row, operator, details) = (record.clone(), &record["operator"], &record["details"]);
     let first =
         |values: &[&Value]| values.iter().find(|value| !value.is_null()).map_or(Value::Null, |&value| value.clone());
@@ -156,6 +178,7 @@ fn row(record: &Value) -> Value {
         row["who"] =
             first(&[&record["email"], &record["user"], &operator["sudo_user"], &operator["user"], &operator["uid"]]);
         row["subject"] = first(&[&details["subject_email"], &details["invited"], &details["subject"]]);
+        row["target"] = target(record, store).into();
         row["detail"] = match record["event"].as_str() {
             Some("backend_call") => details["call"].clone(),
             Some("signing_response") => details["status"].clone(),
@@ -163,6 +186,35 @@ fn row(record: &Value) -> Value {
         };
     }
     row
+}
+
+/// What was acted on, other than a user: by its name, where the line or the store has one.
+fn target(record: &Value, store: Option<&Store>) -> Option<String> {
+    let details = &record["details"];
+    if let Some(path) = details["path"].as_str() {
+        return Some(format!("{} {path}", details["http_method"].as_str().unwrap_or_default()).trim().to_owned());
+    }
+    let changes = details["changes"].as_array().map(Vec::as_slice).unwrap_or_default();
+    let name = |id: &str, member: &str, stored: &dyn Fn(&Store) -> Option<String>| {
+        let sides =
+            changes.iter().filter(|change| change["id"] == id).flat_map(|change| [&change["to"], &change["from"]]);
+        let recorded = sides.filter_map(|side| side[member].as_str()).map(str::to_owned).next();
+        recorded.or_else(|| store.and_then(stored)).unwrap_or_else(|| id.to_owned())
+    };
+    // On the line of a request made with a key, the key is who acted.
+    if let Some(id) = details["key"].as_str().filter(|_| record["route"].is_null()) {
+        return Some(format!("key {}", name(id, "name", &|store| store.view().get::<ApiKey>(id).ok()??.name)));
+    }
+    if let Some(id) = details["passkey"].as_str() {
+        return Some(format!("passkey {}", name(id, "name", &|store| store.view().get::<Passkey>(id).ok()??.name)));
+    }
+    let is_about_one = record["event"].as_str().is_some_and(|event| event.starts_with("org"))
+        || changes.iter().any(|change| change["kind"] == "member");
+    if let Some(id) = record["organization"].as_str().filter(|_| is_about_one) {
+        let slug = name(id, "slug", &|store| Some(store.view().get::<Organization>(id).ok()??.slug));
+        return Some(format!("organization {slug}"));
+    }
+    details["host"].as_str().or(details["kid"].as_str()).map(str::to_owned)
 }
 
 fn moment(text: &str) -> Result<Time, &'static str> {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::lookup::email_of;
-use super::{Operator, Report};
+use super::{Operator, Report, hints};
 use crate::account::sessions;
 use crate::model::{Code, Outcome, Session};
 
@@ -33,9 +33,13 @@ pub(super) fn run(operator: &Operator<'_>, command: SessionCommand) -> Outcome<R
         SessionCommand::List { user } => return list(operator, user.as_deref()),
         SessionCommand::Revoke { id: Some(id), .. } => operator.change("session revoke", |tx| {
             tx.insist();
-            let unknown =
-                Code::NotFound.because("there is no such session; see `dalp-gateway session list`, or use --user");
-            operator.context.note("subject", tx.delete::<Session>(&id)?.ok_or(unknown)?.user_id);
+            let Some(session) = tx.delete::<Session>(id.trim())? else {
+                let known = operator.names(|each: Session| vec![each.id.to_string()])?;
+                let hint = hints::slip_or_see(&id, known, "session list");
+                let problem = format!("there is no such session (for all of a user's, use --user){hint}");
+                return Err(Code::NotFound.because(problem).into());
+            };
+            operator.context.note("subject", session.user_id);
             Ok(1)
         })?,
         SessionCommand::Revoke { user: Some(user), .. } => operator.change("session revoke", |tx| {

@@ -31,6 +31,10 @@ pub struct Seen {
     pub records: u64,
     pub events: BTreeSet<String>,
     pub results: BTreeSet<String>,
+    /// Ids and addresses.
+    pub users: BTreeSet<String>,
+    /// Ids and slugs.
+    pub organizations: BTreeSet<String>,
 }
 
 /// An id, and the name that people know it by. Either may be null.
@@ -55,6 +59,9 @@ impl Seen {
             seen.records += 1;
             seen.events.extend(events(&record).into_iter().filter_map(Value::as_str).map(str::to_owned));
             seen.results.extend(record["result"].as_str().map(str::to_owned));
+            seen.users.extend(users(&record).into_iter().flatten().filter_map(Value::as_str).map(str::to_owned));
+            let named = organizations(&record).into_iter().flatten();
+            seen.organizations.extend(named.filter_map(Value::as_str).map(str::to_owned));
             Ok(())
         })?;
         Ok(seen)

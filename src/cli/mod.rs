@@ -31,6 +31,9 @@ struct Arguments {
     /// Report as JSON
     #[arg(long, global = true)]
     json: bool,
+    /// Do not ask before what cannot be undone; without a terminal, or with --json, nothing is asked
+    #[arg(long, short, global = true)]
+    yes: bool,
     #[command(subcommand)]
     command: Command,
 }
@@ -68,9 +71,9 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let Arguments { config, json, command } = Arguments::parse();
+    let Arguments { config, json, yes, command } = Arguments::parse();
     log::start(matches!(command, Command::Run));
-    match run(command, &config, json) {
+    match run(command, &config, json, yes) {
         Ok(None) => ExitCode::SUCCESS,
         Ok(Some(report)) => {
             print(&if json {
@@ -91,7 +94,7 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn run(command: Command, file: &std::path::Path, json: bool) -> Result<Option<Report>> {
+fn run(command: Command, file: &std::path::Path, json: bool, yes: bool) -> Result<Option<Report>> {
     let for_administration = || Config::load_for_administration(file);
     Ok(match command {
         Command::Demo { port } => demo::run(port, json).map(|()| None)?,
@@ -103,7 +106,7 @@ fn run(command: Command, file: &std::path::Path, json: bool) -> Result<Option<Re
         }
         Command::Check => Some(check(file)),
         Command::Routes(command) => Some(routes::run(command, file)?),
-        Command::Admin(command) => Some(operate::command(&for_administration()?, command)?),
+        Command::Admin(command) => Some(operate::command(&for_administration()?, command, !(yes || json))?),
         Command::Backup { file } => Some(operate::backup(&for_administration()?, &file)?),
         Command::Restore { file, revoke } => Some(operate::restore(&for_administration()?, &file, revoke)?),
         Command::Completions { shell } => {

@@ -24,6 +24,7 @@ use crate::proxy::Proxy;
 use crate::services::Services;
 use crate::store::{self, create_folder};
 
+pub const OTHER_VERSION: &str = "the running gateway is another version; restart it";
 const SOCKET: &str = "control.sock";
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -76,7 +77,7 @@ pub fn execute(config: &Config, command: Command, output: &mut dyn FnMut(Output)
     let order = Order { command, sudo_user: SystemUser::of_this_process().sudo_user };
     writeln!(socket, "{}", serde_json::to_string(&order)?)?;
     for line in BufReader::new(socket).lines() {
-        match serde_json::from_str(&line?).context("the running gateway is another version; restart it")? {
+        match serde_json::from_str(&line?).context(OTHER_VERSION)? {
             Frame::Output(piece) => output(piece)?,
             Frame::Done(report) => return Ok(report),
             Frame::Failed(error) => bail!(error),
@@ -161,7 +162,7 @@ fn answer(mut socket: &UnixStream, uid: u32, proxy: &Proxy) -> Result<()> {
     BufReader::new(socket).read_line(&mut line)?;
     let mut send = |frame: Frame| Ok(socket.write_all((serde_json::to_string(&frame)? + "\n").as_bytes())?);
     // Serde's error would quote the command, which may hold a password.
-    let order = serde_json::from_str(&line).ok().context("the running gateway is another version; restart it");
+    let order = serde_json::from_str(&line).ok().context(OTHER_VERSION);
     let report = order.and_then(|Order { command, sudo_user }| {
         let sender = SystemUser::new(uid, sudo_user.as_deref());
         admin::execute_as(sender, &proxy.gateway, &proxy.site().config, command, &mut |piece| {

@@ -37,7 +37,7 @@ pub struct Request {
     from: Secret,
     /// Report what would happen, and import nothing
     #[arg(long)]
-    dry_run: bool,
+    pub(super) dry_run: bool,
     #[arg(skip = variable("PGPASSWORD"))]
     password: Option<Secret>,
     #[arg(skip = variable("BETTER_AUTH_SECRET"))]
