@@ -70,7 +70,11 @@ test("a value that can match nothing draws a warning with the nearest right one,
     assert.match(stderr, warning, line);
     assert.doesNotMatch(stdout, /warning/, line);
   }
-  const sound = [`${create} token:read`, `${create} *:read`, "audit search --user ANNA@example.test --until 2001-01-01"];
+  const sound = [
+    `${create} token:read`,
+    `${create} *:read`,
+    "audit search --user ANNA@example.test --until 2001-01-01",
+  ];
   for (const line of [...sound, `explain POST ${MINT}`]) assert.equal((await cli(line)).stderr, "", line);
 });
 
@@ -103,7 +107,10 @@ test("a key goes by its name, unless that is another's too, or another's id", as
   }
 
   const [twin, impostor] = [await keyNamed("nightly"), await keyNamed(key.id)];
-  assert.match(await fails(gateway, ["key", "revoke", "nightly"]), new RegExp(`2 keys have that name.*${twin.id}`, "s"));
+  assert.match(
+    await fails(gateway, ["key", "revoke", "nightly"]),
+    new RegExp(`2 keys have that name.*${twin.id}`, "s"),
+  );
   assert.equal((await gateway.json(["key", "revoke", key.id])).id, key.id);
   ok(await twin.client.post(MINT));
   ok(await impostor.client.post(MINT));
@@ -118,9 +125,14 @@ test("on a terminal, what cannot be undone asks first, and changes nothing witho
     ["key rotate treasury", /stops working at once/],
     ["org delete bank", /Delete the organization bank \(members 1, API keys \d+\)\?/],
     ["org remove-member bank anna@example.test", /Remove anna@example.test \(owner\) from bank\?/],
-    ...["user remove", "user recover", "user reset-2fa", "user set-password", "wallet reset", "passkey remove --user"].map(
-      (command) => [`${command} ${anna.id}`, /anna@example.test\?/],
-    ),
+    ...[
+      "user remove",
+      "user recover",
+      "user reset-2fa",
+      "user set-password",
+      "wallet reset",
+      "passkey remove --user",
+    ].map((command) => [`${command} ${anna.id}`, /anna@example.test\?/]),
     ["session revoke --all", /everyone's sessions/],
     ["rotate signing-key --now", /token-signing keys/],
     ["audit accept --from 2 --reason gone", /audit records/],
@@ -174,7 +186,10 @@ test("audit search shows each line's target, and its JSON is the lines as they a
   await cli("org invite bank ben@example.test");
   assert.match((await cli("audit search --limit 1")).stdout, /ben@example.test.* organization bank /);
   ok(await anna.browser.post("/api/v2/tokens/EURD/mints", {}, pin(anna.pin)));
-  assert.match((await cli("audit search --event signing_request --limit 1")).stdout, /POST \/api\/v2\/tokens\/EURD\/mints/);
+  assert.match(
+    (await cli("audit search --event signing_request --limit 1")).stdout,
+    /POST \/api\/v2\/tokens\/EURD\/mints/,
+  );
   assert.deepEqual((await gateway.json(["audit", "search"]))[0], (await gateway.audit())[0]);
 });
 
