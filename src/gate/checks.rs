@@ -87,18 +87,18 @@ impl Authorized {
         Self::check(caller, config, route, method, now, |_| {})
     }
 
-    /// A backend may act on this header, so it must not name another tenant.
-    pub(super) fn check_named_organization(&self, headers: &HeaderMap) -> Result<(), Refusal> {
-        let acting_in = || self.0.introduction.organization().map(str::as_bytes);
-        if headers.get_all(&ORGANIZATION_HEADER).iter().all(|named| Some(named.as_bytes()) == acting_in()) {
-            Ok(())
-        } else {
-            Err(Code::Forbidden.because("X-Organization-Id names another organization than the one you act in."))
-        }
-    }
-
     pub fn caller(&self) -> &Arc<Caller> {
         &self.0
+    }
+}
+
+/// A backend may act on this header, so it must not name another tenant.
+pub(super) fn check_named_organization(caller: &Caller, headers: &HeaderMap) -> Result<(), Refusal> {
+    let acting_in = || caller.introduction.organization().map(str::as_bytes);
+    if headers.get_all(&ORGANIZATION_HEADER).iter().all(|named| Some(named.as_bytes()) == acting_in()) {
+        Ok(())
+    } else {
+        Err(Code::Forbidden.because("X-Organization-Id names another organization than the one you act in."))
     }
 }
 

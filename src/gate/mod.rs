@@ -6,6 +6,7 @@
 mod checks;
 mod detours;
 mod explain;
+mod own;
 mod permit;
 mod signing;
 
@@ -66,7 +67,7 @@ impl Gate {
         identities.settle_tenants(request, &caller).await?;
         let judged = route.judged_as(request.method, request.websocket);
         let authorized = Authorized::check(caller, config, route, judged, now, |_| {})?;
-        authorized.check_named_organization(request.headers)?;
+        checks::check_named_organization(authorized.caller(), request.headers)?;
         if let Some(cookie) = identities.renew(authorized.caller(), credential, request).await? {
             findings.cookie = Some(cookie);
         }

@@ -13,7 +13,7 @@ use super::introduction::Introduction;
 use super::window::Window;
 use crate::audit::Event;
 use crate::config::Config;
-use crate::model::{Ban, Code, DAY, Deployment, Permissions, Refusal, Term, Time};
+use crate::model::{Ban, Code, DAY, Deployment, Member, Permissions, Refusal, Term, Time};
 use crate::policy::backend_credentials::Carrier;
 use crate::services::Services;
 use crate::store::Watch;
@@ -140,6 +140,16 @@ impl Caller {
     /// A backend that keeps the accounts decides that for itself.
     pub fn may_create_organization(&self, config: &Config) -> bool {
         self.vouched.is_some() || config.accounts.lets_create_organization(self.is_admin)
+    }
+
+    /// A backend may give a member several roles, with commas between them.
+    pub fn has_role(&self, role: &str) -> bool {
+        self.introduction.role().is_some_and(|held| held.split(',').any(|each| each.trim() == role))
+    }
+
+    /// Whether they are an owner or admin of the organization that they act in.
+    pub fn manages(&self) -> bool {
+        self.has_role(Member::OWNER) || self.has_role(Member::ADMIN)
     }
 
     pub fn email(&self) -> &str {

@@ -88,7 +88,7 @@ impl Identities {
         // A signing write asks a backend anew. A key's does so later, once it is within its limit.
         let caller = match self.callers.get(&fingerprint.sha256) {
             Some(cached)
-                if !(cached.is_backend_session() && request.route().signs(request.method))
+                if !(cached.is_backend_session() && request.is_weighty())
                     && cached.is_hit(&self.services, fingerprint, cache_for, request.now) =>
             {
                 cached

@@ -17,7 +17,7 @@ use crate::config::Config;
 use crate::model::{Factor, Outcome, Refusal, Time};
 use crate::policy::hosts::Arrival;
 use crate::policy::rate::Quota;
-use crate::policy::routes::Route;
+use crate::policy::routes::{Route, is_safe};
 use crate::policy::wallet_body::Scanned;
 
 /// A request that has been matched to a route.
@@ -131,6 +131,15 @@ pub(super) trait Source: Send + Sync {
 }
 
 impl Request<'_> {
+    /// In place of a route, for the gateway's own endpoints. Such a request can only be identified.
+    pub const OWN: usize = usize::MAX;
+
+    /// Whether a backend's session must be looked up anew: for a signing write, and for a write
+    /// to the gateway's own endpoints.
+    pub(super) fn is_weighty(&self) -> bool {
+        if self.route == Self::OWN { !is_safe(self.method) } else { self.route().signs(self.method) }
+    }
+
     pub fn route(&self) -> &Route {
         &self.config.routes.all()[self.route]
     }

@@ -68,7 +68,7 @@ impl Source for Vouching {
     async fn load(&self, request: &Request<'_>, _: Credential<'_>, findings: &mut Findings) -> Outcome<Arc<Caller>> {
         let presented = presented::read(request, settings(request.config)?)?.ok_or(Code::Unauthorized)?;
         let asked_at = *findings.asked_at.insert(Instant::now());
-        let anew = !presented.fingerprint.is_key && request.route().signs(request.method);
+        let anew = !presented.fingerprint.is_key && request.is_weighty();
         let recency = if anew { Recency::Since(asked_at) } else { Recency::Cached };
         self.callers.find(request.config, &presented, recency, &mut findings.cookie).await
     }

@@ -12,6 +12,7 @@ use pingora::time::timeout;
 use super::state::{Exchange, as_text};
 use crate::audit::Event;
 use crate::config::Config;
+use crate::identity;
 use crate::model::{Code, Failure, Outcome, Refusal, Time};
 use crate::policy::basic_auth;
 use crate::policy::hosts::Arrival;
@@ -19,6 +20,7 @@ use crate::policy::routes::{Own, Protocol};
 use crate::proxy::peer::Peer;
 use crate::proxy::session::{LINGER, ServerSession};
 use crate::proxy::{Proxy, body, grpc, head, headers};
+use crate::web::console::{self, Entry};
 use crate::web::{self, Reply};
 
 /// A throttled guesser who was answered at once would ask again at once, and crowd out others.
@@ -111,6 +113,11 @@ impl Exchange<'_> {
             Own::Gateway | Own::HandOver => &self.site.own,
         };
         let body = body::read(session, web::api::LARGEST_BODY, self.site.config.limits.body_timeout).await?;
+        if own == Own::Gateway
+            && let Some(entry) = console::find(&session.req_header().method, &path)?
+        {
+            return self.ask_console(session, entry, path, body).await;
+        }
         let (gateway, config) = (Arc::clone(&self.proxy.gateway), Arc::clone(&self.site.config));
         let (head, id, client) = (session.req_header().as_owned_parts(), self.id.clone(), self.client);
         let (is_logged, host) = (self.proxy.access_log.is_some(), self.arrival.host.id);
@@ -139,6 +146,45 @@ impl Exchange<'_> {
             tokio::time::sleep(THROTTLED_DELAY).await;
         }
         Ok(reply)
+    }
+
+    /// The gateway's own signed-in API and pages. No refusal here is merely observed.
+    async fn ask_console(
+        &mut self,
+        session: &mut ServerSession,
+        entry: &'static Entry,
+        path: String,
+        body: Bytes,
+    ) -> Outcome<Reply> {
+        let (gateway, config) = (Arc::clone(&self.proxy.gateway), Arc::clone(&self.site.config));
+        let (head, id, client) = (session.req_header().as_owned_parts(), self.id.clone(), self.client);
+        // The body may have been held back for long.
+        let (arrival, now) = (self.arrival, gateway.services.clock.now());
+        if let Some(reply) = entry.elsewhere(&web_request(&head, &path, &id, &config, arrival, client, now))? {
+            return Ok(reply);
+        }
+        let request = identity::Request {
+            id: as_text(&id),
+            config: &config,
+            arrival,
+            route: identity::Request::OWN,
+            method: &head.method,
+            target: head::target_of(&head.uri),
+            headers: &head.headers,
+            websocket: false,
+            client,
+            now,
+        };
+        let caller = gateway.gate.admit_own(&request, entry.takes_keys, &mut self.findings).await?;
+        let host = arrival.host.id;
+        let answering = tokio::task::spawn_blocking(move || {
+            let arrival = config.hosts.arrival(config.hosts.get(host), &head.headers);
+            let request = web_request(&head, &path, &id, &config, arrival, client, now);
+            console::run(entry, &gateway, &request, &caller, &body)
+        });
+        let answer = answering.await.map_err(anyhow::Error::from)?;
+        self.findings.audited = true;
+        answer
     }
 }
 

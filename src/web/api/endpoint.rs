@@ -35,7 +35,7 @@ pub struct Endpoint {
     pub(super) output: fn(&mut SchemaGenerator) -> Schema,
 }
 
-pub(super) enum Input<'a> {
+pub(in crate::web) enum Input<'a> {
     Query(&'a str),
     Body(Value),
 }

@@ -23,6 +23,7 @@ use bytes::Bytes;
 use http::header::SET_COOKIE;
 use http::{Method, StatusCode};
 
+pub(super) use endpoint::Input;
 pub use endpoint::{Access, Endpoint};
 pub use openapi::describe;
 

@@ -4,7 +4,7 @@
 mod applications;
 pub(super) mod assets;
 pub mod error;
-mod frame;
+pub mod frame;
 mod joining;
 pub mod long_link;
 mod security;
