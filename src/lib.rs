@@ -17,6 +17,8 @@ pub mod gateway;
 pub mod account;
 pub mod gate;
 
+pub mod approval;
+
 pub mod identity;
 
 pub mod services;

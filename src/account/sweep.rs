@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::wallets::SETUP_LIFETIME;
 use super::withdrawals;
+use crate::approval::ledger;
 use crate::config::Config;
 use crate::credential::totp;
 use crate::model::{
@@ -18,7 +19,7 @@ const RENEW_EVERY: Duration = Duration::from_secs(30);
 
 type Step = fn(&Store, &mut Cursor, &Config, Time) -> anyhow::Result<usize>;
 
-const KINDS: [Step; 9] = [
+const KINDS: &[Step] = &[
     |store, at, _, now| store.revise_page(at, |ticket: &Ticket| now >= ticket.expires_at, |_| None),
     |store, at, _, now| store.revise_page(at, |wrong: &Guesses| lockout::is_forgotten(wrong.last_at, now), |_| None),
     |store, at, _, now| store.revise_page(at, |name: &UnknownName| lockout::is_forgotten(name.last_at, now), |_| None),
@@ -28,6 +29,7 @@ const KINDS: [Step; 9] = [
     trim_wallets,
     trim_keys,
     finish_withdrawals,
+    ledger::sweep,
 ];
 
 /// One pass over the store, taken a page at a time so that it can be paced.

@@ -50,6 +50,13 @@ impl<'a> Known<'a> {
         let roles = [vec!["owner", "admin", "member"], roles.keys()].concat();
         Self { hosts: &server.hosts, roles, has_backend: backend.is_some() }
     }
+
+    pub fn role(&self, typed: &str) -> Result<String, Complaint> {
+        match values::name(typed)? {
+            name if self.roles.contains(&name.as_str()) => Ok(name),
+            name => complain(format!("there is no role `{name}`"), suggest(&name, self.roles.iter().copied())),
+        }
+    }
 }
 
 /// A table's own `hosts`, or else those of the `include` that it stands in.
@@ -64,27 +71,28 @@ pub(super) fn hosts_of(table: &Table<'_>, served: &[String], included: &[HostId]
 }
 
 pub(super) fn audience(table: &Table<'_>, known: &Known<'_>, included: &[HostId], access: Access) -> Audience {
-    let tenant = |typed: &str| match typed.trim() {
-        name if !name.is_empty() && !name.contains([' ', '*', ',']) => {
-            Ok(Tenant { name: name.to_owned(), id: OnceLock::new() })
-        }
-        _ => complain(format!("\"{typed}\" is not a slug or an id"), "see `dalp-gateway org list`"),
-    };
-    let role = |typed: &str| match values::name(typed)? {
-        name if known.roles.contains(&name.as_str()) => Ok(name),
-        name => complain(format!("there is no role `{name}`"), suggest(&name, known.roles.iter().copied())),
-    };
-    let audience = Audience {
-        hosts: hosts_of(table, known.hosts, included),
-        organizations: some(table, "organizations", tenant),
-        roles: some(table, "roles", role),
-    };
+    let audience = Audience { hosts: hosts_of(table, known.hosts, included), ..people(table, known) };
     for key in
         ["organizations", "roles", "basic_auth"].into_iter().filter(|key| access != Access::Member && table.has(key))
     {
         table.error(key, "is checked only where access is \"member\"", format_args!("remove {key} or access"));
     }
     audience
+}
+
+/// A table's `organizations` and `roles`.
+pub(super) fn people(table: &Table<'_>, known: &Known<'_>) -> Audience {
+    let tenant = |typed: &str| match typed.trim() {
+        name if !name.is_empty() && !name.contains([' ', '*', ',']) => {
+            Ok(Tenant { name: name.to_owned(), id: OnceLock::new() })
+        }
+        _ => complain(format!("\"{typed}\" is not a slug or an id"), "see `dalp-gateway org list`"),
+    };
+    Audience {
+        hosts: Vec::new(),
+        organizations: some(table, "organizations", tenant),
+        roles: some(table, "roles", |typed| known.role(typed)),
+    }
 }
 
 /// The mistakes among one route's keys that would leave a WebSocket or a key judged otherwise than meant.
@@ -158,7 +166,7 @@ pub(super) fn check_roles(table: &Table<'_>, roles: &Roles, routes: &Routes) {
 }
 
 /// An empty list would read as "nobody", and mean everybody.
-fn some<'a, T>(table: &Table<'a>, key: &'a str, convert: impl Fn(&str) -> Result<T, Complaint>) -> Vec<T> {
+pub(super) fn some<'a, T>(table: &Table<'a>, key: &'a str, convert: impl Fn(&str) -> Result<T, Complaint>) -> Vec<T> {
     let before = table.reader.problem_count();
     let list = table.list(key, convert);
     if list.as_ref().is_some_and(Vec::is_empty) && table.reader.problem_count() == before {

@@ -6,7 +6,8 @@ use super::problem::{Complaint, Problem, Problems, Severity};
 use super::reader::{Reader, Source, Table};
 use super::text::{decode, read_small};
 use super::{
-    Config, accounts, applications, identity, limits, logs, mail, pages, roles, routes, server, store, tls, upstreams,
+    Config, accounts, applications, identity, limits, logs, mail, pages, roles, routes, rules, server, store, tls,
+    upstreams,
 };
 use crate::credential::sha256;
 
@@ -87,6 +88,7 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
         wallet: accounts::wallet(&root.table("wallet")),
         api_keys: accounts::api_keys(&root.table("api_keys")),
         roles: roles::read(&roles_table, &routes),
+        rules: rules::read(root, &routes, &known),
         hosts: applications::hosts(&server_table, &server, &routes, backend.as_ref()),
         mail: mail::read(&root.table("mail"), &server),
         backend,

@@ -4,10 +4,12 @@ mod accounts;
 mod acme;
 mod applications;
 mod backend_routes;
+mod facts;
 mod identity;
 mod identity_headers;
 mod include;
 mod limits;
+mod lists;
 mod load;
 mod logs;
 mod mail;
@@ -16,6 +18,7 @@ mod problem;
 mod reader;
 mod roles;
 mod routes;
+mod rules;
 mod server;
 mod store;
 mod text;
@@ -39,13 +42,14 @@ pub use reader::Source;
 pub use server::Server;
 pub use store::Store;
 pub use text::decode;
-pub use text::read_small;
+pub use text::{digest_of, read_small};
 pub use upstreams::{Address, Upstream};
 pub use values::parse_duration;
 
 use crate::policy::hosts::Hosts;
 use crate::policy::roles::Roles;
 use crate::policy::routes::Routes;
+use crate::policy::rules::Rules;
 use crate::policy::session::SessionRules;
 
 #[derive(Debug)]
@@ -76,6 +80,7 @@ pub struct Config {
     pub mail: Option<Mail>,
     pub upstreams: Vec<Upstream>,
     pub routes: Routes,
+    pub rules: Rules,
 }
 
 impl Config {

@@ -106,6 +106,10 @@ impl<'a> Table<'a> {
         self.value(key).is_some()
     }
 
+    pub fn is_table(&self, key: &'a str) -> bool {
+        self.value(key).is_some_and(|value| value.get_ref().is_table())
+    }
+
     /// The keys in the order they were written.
     pub fn keys(&self) -> Vec<&'a str> {
         let mut keys: Vec<_> = self.entries.into_iter().flat_map(|entries| entries.keys()).collect();

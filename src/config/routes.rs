@@ -9,8 +9,9 @@ use super::problem::{Complaint, Severity, suggest};
 use super::reader::Table;
 use super::upstreams::Upstream;
 use super::values::{self, complain};
-use super::{backend_routes, include};
+use super::{backend_routes, facts, include};
 use crate::model::Action;
+use crate::policy::facts::Sources;
 use crate::policy::hosts::HostId;
 use crate::policy::routes::{Access, Destination, Pattern, Route, Routes, Served};
 
@@ -84,6 +85,7 @@ pub(super) fn read(
         Some(backend) => backend_routes::with_pages(&routes, pages, upstreams, backend),
         None => routes.all().to_vec(),
     };
+    facts::attach(&root.table("facts"), &mut all);
     applications::find_signers(&mut all, upstreams);
     Routes::new(all, served)
 }
@@ -142,6 +144,8 @@ fn route(table: &Table<'_>, upstreams: &[Upstream], known: &Known<'_>, hosts: &[
     let protocol = table.get("protocol").unwrap_or_default();
     let websocket: Option<WebSocket> = table.get("websocket");
     let basic_auth = table.flag("basic_auth", false);
+    // A known key, also where a faulty path or upstream keeps it from being read.
+    table.has("facts");
 
     if signing && access == Access::Public {
         table.error(
@@ -181,7 +185,7 @@ fn route(table: &Table<'_>, upstreams: &[Upstream], known: &Known<'_>, hosts: &[
     let methods = methods.unwrap_or_default();
     let host = audience.hosts.first().map_or("", |host| host.name(known.hosts));
     let label = || methods.iter().map(|method| format!("{method} ")).chain([format!("{host}{pattern}")]).collect();
-    let route = Route {
+    let mut route = Route {
         name: name.unwrap_or_else(label),
         pattern,
         methods,
@@ -192,6 +196,7 @@ fn route(table: &Table<'_>, upstreams: &[Upstream], known: &Known<'_>, hosts: &[
         action,
         protocol,
         signing,
+        facts: Sources::default(),
         websocket: websocket.is_none_or(WebSocket::opens),
         websocket_writes: matches!(websocket, Some(WebSocket::Counts(_))),
         basic_auth,
@@ -200,6 +205,7 @@ fn route(table: &Table<'_>, upstreams: &[Upstream], known: &Known<'_>, hosts: &[
         file: table.reader.file.clone(),
         line: table.line,
     };
+    facts::read(table, "facts", &mut route);
     applications::check_route(table, &route, known);
     is_placed.then_some(route)
 }

@@ -3,19 +3,52 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
 use super::problem::Complaint;
+use crate::credential::sha256;
+use crate::model::Clock;
 
 const LARGEST_FILE: u64 = 4 << 20;
+const LARGEST_LIST: u64 = 64 << 20;
+/// A longer file is hashed again only if the file system says that it has changed.
+const ALWAYS_HASHED: u64 = 256 << 10;
 
 /// A pipe, as `<(…)` and secret managers make them, gives its contents once. A reload needs them again.
 static PIPED: Mutex<BTreeMap<PathBuf, Vec<u8>>> = Mutex::new(BTreeMap::new());
 
+/// Each long file's device, inode, length and time of change, and the hash that it had then.
+type Hashed = ([u64; 3], [i64; 2], [u8; 32]);
+static HASHED: Mutex<BTreeMap<PathBuf, Hashed>> = Mutex::new(BTreeMap::new());
+
 pub fn read_small(path: &Path) -> io::Result<Vec<u8>> {
+    read(path, LARGEST_FILE)
+}
+
+pub(super) fn read_large(path: &Path) -> io::Result<Vec<u8>> {
+    read(path, LARGEST_LIST)
+}
+
+/// The SHA-256 of a file's contents, cheap enough to ask for twice a second.
+pub fn digest_of(path: &Path) -> Option<[u8; 32]> {
+    let hash = || read_large(path).ok().map(|bytes| sha256(&bytes));
+    let Some(file) = path.metadata().ok().filter(|file| file.len() > ALWAYS_HASHED) else { return hash() };
+    // Unlike the time of modification, no program can set this one back.
+    let (place, changed) = ([file.dev(), file.ino(), file.len()], [file.ctime(), file.ctime_nsec()]);
+    if let Some(known) = HASHED.lock().get(path).filter(|known| (known.0, known.1) == (place, changed)) {
+        return Some(known.2);
+    }
+    // A second change within one tick of the file system's clock would not show.
+    let is_settled = (Clock::default().now().millis() / 1000).abs_diff(file.ctime()) > 2;
+    let digest = hash()?;
+    HASHED.lock().extend(is_settled.then(|| (path.to_owned(), (place, changed, digest))));
+    Some(digest)
+}
+
+fn read(path: &Path, largest: u64) -> io::Result<Vec<u8>> {
     if let Some(bytes) = PIPED.lock().get(path) {
         return Ok(bytes.clone());
     }
@@ -24,8 +57,8 @@ pub fn read_small(path: &Path) -> io::Result<Vec<u8>> {
     if kind.is_dir() {
         return Err(io::Error::other("it is a folder; a container makes one where a file to mount is missing"));
     }
-    if file.take(LARGEST_FILE + 1).read_to_end(&mut bytes)? as u64 > LARGEST_FILE {
-        return Err(io::Error::other("it is larger than 4 MiB"));
+    if file.take(largest + 1).read_to_end(&mut bytes)? as u64 > largest {
+        return Err(io::Error::other(format!("it is larger than {} MiB", largest >> 20)));
     }
     if kind.is_fifo() {
         PIPED.lock().insert(path.to_owned(), bytes.clone());

@@ -45,6 +45,9 @@ pub struct Approval<'a> {
     pub htm: &'a str,
     pub htu: &'a str,
     pub body_sha256: &'a str,
+    /// Who approved it, where a rule asked for that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub approval: Option<&'a serde_json::Value>,
 }
 
 #[derive(Clone, Debug, Serialize, JsonSchema)]

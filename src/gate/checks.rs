@@ -92,6 +92,11 @@ impl Authorized {
     }
 }
 
+pub(super) fn names_own_organization(caller: &Caller, headers: &HeaderMap) -> bool {
+    let acting_in = || caller.introduction.organization().map(str::as_bytes);
+    headers.get_all(&ORGANIZATION_HEADER).iter().all(|named| Some(named.as_bytes()) == acting_in())
+}
+
 /// A backend may act on this header, so it must not name another tenant.
 pub(super) fn check_named_organization(caller: &Caller, headers: &HeaderMap) -> Result<(), Refusal> {
     let acting_in = || caller.introduction.organization().map(str::as_bytes);

@@ -1,13 +1,18 @@
 //! The decision on one request: the checks, in order.
 //!
-//! Each check that passes yields what the next one needs: a [`Caller`], then [`Authorized`], then
-//! a [`Permit`]. Nothing else can build them, and the proxy forwards nothing without a permit.
+//! Each check that passes yields what the next one needs: a [`Caller`], then [`Authorized`], for a
+//! signing write `Cleared`, and then a [`Permit`]. Nothing else can build them, and the proxy forwards
+//! nothing without a permit.
 
+mod approvals;
 mod checks;
 mod detours;
 mod explain;
 mod own;
+mod freeze;
+mod observe;
 mod permit;
+mod rules;
 mod signing;
 
 use std::sync::Arc;
@@ -20,8 +25,9 @@ pub use detours::{check_other_hosts, no_websocket};
 pub use explain::Verdict;
 pub use permit::Permit;
 
+use crate::approval::Totals;
 use crate::config::Config;
-use crate::identity::{AccountCall, Caller, Credentials, Findings, Identities, Onward, Request};
+use crate::identity::{AccountCall, Caller, Findings, Identities, Request};
 use crate::model::Outcome;
 use crate::policy::basic_auth;
 use crate::policy::routes::{Access, Route};
@@ -30,6 +36,7 @@ use crate::services::Services;
 pub struct Gate {
     services: Arc<Services>,
     identities: Arc<Identities>,
+    totals: Arc<Totals>,
 }
 
 pub enum Admission {
@@ -42,10 +49,10 @@ pub enum Admission {
 
 impl Gate {
     pub fn new(services: Arc<Services>, identities: Arc<Identities>) -> Self {
-        Self { services, identities }
+        Self { totals: Arc::new(Totals::new(Arc::clone(&services))), services, identities }
     }
 
-    /// The first five checks. The wallet's comes last, so that no refusal here spends a code.
+    /// The first five checks. The wallet's comes after them, so that no refusal here spends a code.
     pub async fn admit(&self, request: &Request<'_>, findings: &mut Findings) -> Outcome<Admission> {
         let (identities, config, route, now) = (&self.identities, request.config, request.route(), request.now);
         if route.access == Access::Public {
@@ -84,17 +91,6 @@ impl Gate {
     pub async fn attend(&self, request: &Request<'_>, body: Option<Bytes>, findings: &mut Findings) -> Outcome<Permit> {
         let onward = self.identities.attend(request, body.as_ref(), findings).await?;
         Ok(Permit::anonymous(request.route().upstream, onward, body))
-    }
-
-    /// With `identity.observe`, the permit that a refused request gets all the same: to the backend
-    /// that keeps the accounts, which decides by itself, and with no word about the caller.
-    pub fn overlook(config: &Config, body: Option<Bytes>) -> Option<Permit> {
-        let backend = config.backend.as_ref().filter(|backend| backend.observe)?;
-        Some(Permit::anonymous(
-            backend.upstream,
-            Onward { credentials: Credentials::Unchecked, pending: Vec::new() },
-            body,
-        ))
     }
 
     /// The caller of a request that is still open, if they would be let in again as the same.

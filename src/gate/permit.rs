@@ -7,6 +7,7 @@ use http::{HeaderName, HeaderValue};
 use parking_lot::Mutex;
 
 use super::checks::Authorized;
+use super::rules::Cleared;
 use crate::audit::Event;
 use crate::identity::{Caller, Credentials, Heard, Onward, Pending, Request};
 
@@ -60,6 +61,13 @@ impl Permit {
         self.extras.as_ref().is_some_and(|extras| extras.is_watched)
     }
 
+    /// For when no connection to the upstream could be made.
+    pub fn mark_unsent(&self) {
+        if let Some(extras) = &self.extras {
+            extras.pending.lock().iter_mut().for_each(|pending| pending.mark_unsent());
+        }
+    }
+
     /// Returns cookies to set. Only the first call does anything.
     pub async fn settle(&self, answer: Option<&Heard<'_>>) -> Vec<HeaderValue> {
         let waiting = self.extras.as_ref().map(|extras| std::mem::take(&mut *extras.pending.lock()));
@@ -93,11 +101,13 @@ impl Permit {
 
     pub(super) fn signing(
         proved: (Authorized, HeaderValue),
+        cleared: Cleared,
         upstream: usize,
-        onward: Onward,
+        mut onward: Onward,
         body: Bytes,
         record: Event,
     ) -> Self {
+        onward.pending.extend(cleared.forward());
         Self::new(Some(proved), upstream, onward, Some(body), Some(record))
     }
 

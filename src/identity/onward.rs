@@ -32,6 +32,9 @@ pub enum Credentials {
 pub trait Pending: Send + Sync {
     /// None if no answer came, though the request may have arrived. Returns cookies to set.
     async fn settle(self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<HeaderValue>;
+
+    /// Before `settle`, if the request is known not to have left the gateway.
+    fn mark_unsent(&mut self) {}
 }
 
 pub struct Heard<'a> {

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method};
+use serde_json::Value;
 
 use super::caller::Caller;
 use super::credential::Credential;
@@ -50,6 +51,8 @@ pub struct Findings {
     pub(super) asked_at: Option<Instant>,
     /// Whether the refusal is in the audit log already.
     pub audited: bool,
+    /// What check 7 adds to the audit line: the facts and the rule.
+    pub details: Vec<(&'static str, Value)>,
 }
 
 /// A signing write whose body has arrived.
@@ -146,6 +149,15 @@ impl Request<'_> {
 }
 
 impl Findings {
+    pub fn note(&mut self, name: &'static str, value: impl Into<Value>) {
+        self.details.retain(|(noted, _)| *noted != name);
+        self.details.push((name, value.into()));
+    }
+
+    pub fn add_details(&self, event: &mut Event) {
+        event.details.extend(self.details.iter().map(|(name, value)| ((*name).to_owned(), value.clone())));
+    }
+
     /// An audit event that says who the caller is, as far as that is known.
     pub fn event(&self, name: &'static str, request_id: &str, client: IpAddr, now: Time) -> Event {
         let mut event =

@@ -57,9 +57,11 @@ pub fn suppose(store: &Store, audience: &Audience) -> Result<Audience> {
     Ok(copy)
 }
 
-/// The slug as some route spells it.
+/// The slug as some route or rule spells it.
 fn named<'a>(config: &'a Config, slug: &str) -> Option<&'a str> {
-    let (slug, tenants) = (fold(slug), config.routes.all().iter().flat_map(|route| &route.audience.organizations));
+    let (routes, rules) = (config.routes.all().iter(), config.rules.0.iter());
+    let audiences = routes.map(|route| &route.audience).chain(rules.map(|rule| &rule.audience));
+    let (slug, tenants) = (fold(slug), audiences.flat_map(|audience| &audience.organizations));
     tenants.map(|tenant| tenant.name.as_str()).find(|name| fold(name) == slug)
 }
 

@@ -1,5 +1,6 @@
 //! The records the gateway keeps, and the ways it says no. No I/O.
 
+mod amount;
 mod api_key;
 mod backend;
 mod certificate;
@@ -10,11 +11,14 @@ mod platform;
 mod refusal;
 mod secret;
 mod session;
+mod signing;
 pub mod text;
 mod time;
+mod total;
 mod user;
 mod wallet;
 
+pub use amount::Amount;
 pub use api_key::{Action, Allowance, ApiKey, KeyUse, Permissions, RetiringSecret};
 pub use backend::{Attempt, BackendChange, BackendName, BackendWallet, KeyLimit, Spent};
 pub use certificate::{AcmeAccount, HostCertificate, Issued, OpenOrder, OrderFault, Setback};
@@ -25,6 +29,8 @@ pub use platform::{Claim, Deployment, SigningKey, SigningKeys};
 pub use refusal::{Code, Failure, Outcome, Refusal};
 pub use secret::{Digest, Sealed, Secret};
 pub use session::{Guesses, Purpose, Session, Term, Ticket, TrustedDevice, UnknownName};
+pub use signing::{ApproveWith, Approvers, Demand, Facts};
 pub use time::{Clock, DAY, HOUR, MINUTE, Time};
+pub use total::{Total, TotalEntry, TotalPage};
 pub use user::{AccountTotp, Ban, Email, Passkey, PlatformRole, SpentSteps, TwoFactor, User};
 pub use wallet::{Factor, Lock, PendingFactor, RecoveryCodes, Setup, Wallet, WalletTotp};

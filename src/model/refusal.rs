@@ -40,7 +40,7 @@ macro_rules! codes {
 }
 
 codes! {
-    // The six checks.
+    // The checks.
     Unauthorized 401 "UNAUTHORIZED" "Sign in, or send an API key.";
     InvalidApiKey 401 "INVALID_API_KEY" "This API key is not known. Check it, or create a new one.";
     KeyDisabled 401 "KEY_DISABLED" "This API key is disabled. Enable it, or create a new one.";
@@ -56,6 +56,9 @@ codes! {
     WalletFactorNotSet 403 "WALLET_FACTOR_NOT_SET" "That wallet factor is not set up. Use another, or set it up first.";
     WalletVerificationFailed 403 "WALLET_VERIFICATION_FAILED" "That value is wrong or was already used. Try again.";
     WalletLocked 429 "WALLET_LOCKED" "Too many wrong values. Wait, or use a recovery code.";
+    RuleDenied 403 "RULE_DENIED" "A rule does not allow this request. Ask the gateway's operator about it.";
+    FactUnreadable 400 "FACT_UNREADABLE" "A rule cannot read this request's asset, amount or destination. Send each once, in its plain form.";
+    ApprovalRequired 403 "APPROVAL_REQUIRED" "This request needs approval. Send it again once it is approved.";
 
     // The request itself.
     NoRoute 404 "NO_ROUTE" "Nothing is served at this address. Check the path and method.";

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use http::Method;
 
 use super::audience::Audience;
+use super::facts::Sources;
 use super::hosts::HostId;
 use super::path;
 pub use super::pattern::Pattern;
@@ -36,6 +37,7 @@ pub struct Route {
     pub action: Option<Action>,
     pub protocol: Protocol,
     pub signing: bool,
+    pub facts: Sources,
     pub websocket: bool,
     /// Whether opening a WebSocket counts as a write.
     pub websocket_writes: bool,
@@ -213,6 +215,7 @@ impl Route {
             action: None,
             protocol: Protocol::Rest,
             signing: false,
+            facts: Sources::default(),
             websocket: false,
             websocket_writes: false,
             basic_auth: false,

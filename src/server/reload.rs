@@ -7,8 +7,7 @@ use sd_notify::NotifyState;
 
 use super::acme::Renewer;
 use super::{notify, served};
-use crate::config::{Config, read_small};
-use crate::credential::sha256;
+use crate::config::{Config, digest_of};
 use crate::proxy::Proxy;
 use crate::store::engine::Notice;
 
@@ -131,5 +130,5 @@ fn loaded(config: &Config) -> Fingerprint {
 }
 
 fn on_disk(config: &Config) -> Fingerprint {
-    config.sources.iter().map(|source| read_small(&source.path).ok().map(|bytes| sha256(&bytes))).collect()
+    config.sources.iter().map(|source| digest_of(&source.path)).collect()
 }

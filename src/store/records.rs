@@ -17,7 +17,7 @@ use super::engine::Notice;
 use crate::model::{
     AcmeAccount, Allowance, ApiKey, BackendChange, BackendName, BackendWallet, Claim, Deployment, Guesses,
     HostCertificate, Invitation, KeyLimit, KeyUse, Member, Organization, Passkey, Session, SigningKeys, TenantName,
-    Ticket, TrustedDevice, UnknownName, User, Username, Wallet, Withdrawal,
+    Ticket, Total, TotalPage, TrustedDevice, UnknownName, User, Username, Wallet, Withdrawal,
 };
 
 pub trait Record: Serialize + DeserializeOwned {
@@ -119,6 +119,8 @@ records! {
         notice Notice::User(r.user_id.clone());
     KeyUse "key_use" |r| id r.key_id;
     Allowance "allowance" |r| id r.key_id;
+    Total "total" |r| id r.id;
+    TotalPage "total_page" |r| id TotalPage::id_of(&r.total, r.number);
     BackendWallet "backend_wallet" |r| id r.counts.user_id;
     BackendName "backend_name" |r| id r.name.0;
     BackendChange "backend_change" |r| id r.slot, notice r.subject.clone().map_or(Notice::Everything, Notice::User);

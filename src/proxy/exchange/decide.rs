@@ -81,19 +81,19 @@ impl Exchange<'_> {
         }
         let limits = &config.limits;
         let permit = match admission {
-            Err(failure) => return self.overlook(session, index, failure, None),
+            Err(failure) => return Box::pin(self.overlook(session, index, &target, failure, None)).await,
             Ok(Admission::Permitted(permit)) => body::check_length(session, limits.body_size).map(|()| permit)?,
             Ok(Admission::AwaitsWallet(authorized)) => {
                 let limit = limits.signing_body_size.min(limits.body_size);
                 if let Err(refusal) = body::check_length(session, limit) {
-                    return self.overlook(session, index, refusal.into(), None);
+                    return Box::pin(self.overlook(session, index, &target, refusal.into(), None)).await;
                 }
                 let body = Box::pin(body::read(session, limit, limits.body_timeout)).await?;
                 let request = gate_request(session, &id, config, matched, &target, client, now);
                 let latest = Arc::clone(&self.proxy.site().config);
                 match Box::pin(gate.confirm(authorized, &request, body.clone(), latest, &mut self.findings)).await {
                     Ok(permit) => permit,
-                    Err(failure) => return self.overlook(session, index, failure, Some(body)),
+                    Err(failure) => return Box::pin(self.overlook(session, index, &target, failure, Some(body))).await,
                 }
             }
             Ok(Admission::AccountCall(call)) => {
@@ -110,21 +110,37 @@ impl Exchange<'_> {
     }
 
     /// The refusal, unless the config says only to observe what the checks would refuse.
-    fn overlook(
+    async fn overlook(
         &mut self,
-        session: &ServerSession,
+        session: &mut ServerSession,
         route: usize,
+        judged: &Uri,
         failure: Failure,
-        body: Option<Bytes>,
+        mut body: Option<Bytes>,
     ) -> Outcome<Step> {
-        let (config, head) = (&self.site.config, session.req_header());
-        let Some(permit) = Gate::overlook(config, body) else { return Err(failure) };
+        let (site, id) = (self.site, self.id.clone());
+        let (config, matched, client, now) = (&site.config, (self.arrival, route), self.client, self.now);
+        if !Gate::observes(config, failure.code()) {
+            return Err(failure);
+        }
         body::check_length(session, config.limits.body_size)?;
+        let is_judged =
+            Gate::judges_overlooked(&gate_request(session, &id, config, matched, judged, client, now), &self.findings);
+        if is_judged && body.is_none() {
+            let limit = config.limits.signing_body_size.min(config.limits.body_size);
+            body::check_length(session, limit)?;
+            body = Some(body::read(session, limit, config.limits.body_timeout).await?);
+        }
+        let head = session.req_header();
         let target = forwarded_target(
             &head.uri,
             config.routes.find_on(self.arrival.host.id, &head.method, head.uri.path())?.path,
             None,
         )?;
+        let (proxy, request) = (self.proxy, gate_request(session, &id, config, matched, judged, client, now));
+        let latest = Arc::clone(&proxy.site().config);
+        let overlooked = proxy.gateway.gate.overlook(&request, body, latest, &mut self.findings).await?;
+        let Some(permit) = overlooked else { return Err(failure) };
         self.record_refusal(session, WOULD_REFUSE, failure.into_refusal().code);
         (self.overlooked, self.findings.quota) = (true, None);
         Ok(Step::Forward { route, permit, target })

@@ -92,14 +92,17 @@ impl Exchange<'_> {
         self.answered_after = progress.answered_at().map(|at| at - self.started);
 
         let refusal = result.as_ref().err().and_then(|stop| relay::explain(stop, upstream, config));
+        let is_unsent = matches!(result, Err(Stop::Upstream(Fault::Resolve | Fault::Connect, _)));
         if permit.is_watched() {
+            if is_unsent {
+                permit.mark_unsent();
+            }
             Box::pin(permit.settle(None)).await;
         }
         if let Some(record) = permit.record() {
             Box::pin(self.record_outcome(record.clone(), progress.status(), refusal.as_ref())).await;
         }
-        self.delivered =
-            permit.record().is_some() && !matches!(result, Err(Stop::Upstream(Fault::Resolve | Fault::Connect, _)));
+        self.delivered = permit.record().is_some() && !is_unsent;
         match refusal {
             Some(refusal) if self.answered_after.is_none() => {
                 Box::pin(self.send_refusal(session, refusal, false)).await

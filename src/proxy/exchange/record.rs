@@ -39,6 +39,7 @@ impl Exchange<'_> {
         event
             .detail("http_method", clip(head.method.as_str(), 16))
             .detail("path", access_log::loggable(head.uri.path()));
+        self.findings.add_details(&mut event);
         self.proxy.gateway.services.audit.refusal(event);
     }
 

@@ -65,6 +65,7 @@ pub fn routes(patterns: &[&str]) -> Routes {
         action: None,
         protocol: Protocol::Rest,
         signing: false,
+        facts: Default::default(),
         websocket: false,
         websocket_writes: false,
         basic_auth: false,
