@@ -127,6 +127,7 @@ if [[ $1 == test || $1 == tools ]]; then
   need_conda caddy caddy
   need_conda grpcurl grpcurl
   need_conda gitea gitea
+  need_conda go go-nocgo
   need_pip jupyter-lab 'jupyterlab==4.*'
   need_pip django-admin 'django==5.2.*'
 fi

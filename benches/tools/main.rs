@@ -15,6 +15,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 enum Tool {
     /// Fills a store, and prints one session's cookie and one key for each user.
     Seed { config: PathBuf, users: usize, each: usize },
+    /// Fills the rolling totals that a POST by `key` would count in. The gateway must be stopped.
+    Window { config: PathBuf, key: String, path: String, body: String, entries: u32 },
     /// Proxies for whoever presents `key`.
     Pingora { listen: String, upstream: SocketAddr, certs: PathBuf, key: String },
 }
@@ -27,6 +29,9 @@ fn main() -> anyhow::Result<()> {
                 println!("{} {}", cookie.expose(), key.expose());
             }
             Ok(())
+        }
+        Tool::Window { config, key, path, body, entries } => {
+            seed::fill_windows(&dalp_gateway::config::Config::load(&config)?, &key, &path, &body, entries)
         }
         Tool::Pingora { listen, upstream, certs, key } => bare_pingora::run(&listen, upstream, &certs, &key),
     }

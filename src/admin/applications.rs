@@ -81,8 +81,10 @@ fn open_to_all(config: &Config) -> Vec<String> {
 pub(super) fn organizations(config: &Config, store: &Store) -> Result<Vec<String>> {
     let (mut findings, mut tx) = (Vec::new(), store.view());
     // A backend's organizations are not in the store.
-    for route in config.routes.all().iter().filter(|_| config.backend.is_none()) {
-        for name in route.audience.organizations.iter().map(|tenant| &tenant.name) {
+    let routes = config.routes.all().iter().map(|route| (named(route), &route.audience));
+    let rules = config.rules.0.iter().map(|rule| (format!("the rule {} on line {}", rule.name, rule.line), &rule.audience));
+    for (place, audience) in routes.chain(rules).filter(|_| config.backend.is_none()) {
+        for name in audience.organizations.iter().map(|tenant| &tenant.name) {
             let problem = match tenants::tie(&mut tx, name)?.map(|id| tx.get::<Organization>(id)).transpose()? {
                 None => "which is no organization's slug or id; create it with `dalp-gateway org create`".to_owned(),
                 Some(None) => {
@@ -93,7 +95,7 @@ pub(super) fn organizations(config: &Config, store: &Store) -> Result<Vec<String
                     format!("which still means {}, whose slug is now {}; write its id", found.id, found.slug)
                 }
             };
-            findings.push(format!("{} names {name}, {problem}", named(route)));
+            findings.push(format!("{place} names {name}, {problem}"));
         }
     }
     Ok(findings)

@@ -68,7 +68,7 @@ pub(super) fn run(operator: &Operator<'_>) -> Outcome<Report> {
                 .then(|| format!("       and {} more; see --json", findings.len() - MOST_SHOWN)),
         );
     }
-    let advice = advice(config);
+    let advice = [advice(config), super::rules::unbounded_keys(operator)?].concat();
     lines.extend(advice.iter().map(|each| format!("tip  {each}")));
     let ok = points.iter().all(|(_, _, findings)| findings.is_empty());
     let checks = points.map(

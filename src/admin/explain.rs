@@ -8,10 +8,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::lookup::slug_of;
+use super::rules::{self, Supposed};
 use super::{Operator, Report, backend, hints};
 use crate::account::sessions;
 use crate::config::Config;
-use crate::gate::{check_other_hosts, no_websocket};
+use crate::gate::{Gate, check_other_hosts, no_websocket};
 use crate::identity::{Caller, Presented};
 use crate::model::{Code, OrgId, Outcome, Refusal};
 use crate::policy::hosts::{Host, HostId};
@@ -38,6 +39,10 @@ pub struct Explain {
     #[arg(long)]
     #[serde(default)]
     websocket: bool,
+    /// With this JSON body, whose facts the rules judge; - is standard input
+    #[arg(long, value_name = "FILE", value_parser = rules::body_from)]
+    #[serde(default)]
+    body: Option<String>,
 }
 
 pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report> {
@@ -103,16 +108,24 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
     let upstream = &config.upstreams[route.upstream].name;
     let configured = &config.upstreams[route.upstream].identity_headers.sent;
     let judged = route.judged_as(&method, request.websocket);
+    let target = uri.query().map_or_else(|| path.to_string(), |query| format!("{path}?{query}"));
+    let (body, known) = (request.body.as_deref(), caller.as_ref().ok().cloned());
     let acting_in = caller.as_ref().ok().and_then(|caller| caller.introduction.organization()).map(str::to_owned);
     let mut verdicts = operator.gateway.gate.explain(config, route, judged, caller)?;
+    let supposed = Supposed { route: index, method: &method, target: &target, body, caller: known };
+    let ruled = rules::explain(operator, supposed, &mut verdicts)?.unwrap_or_else(|| Report::new("", json!({})));
     if let Some(id) = acting_in.map(OrgId::from)
         && let Some(slug) = slug_of(&mut operator.context.store().view(), &id)?
     {
         verdicts.iter_mut().for_each(|each| each.detail = each.detail.replace(id.as_str(), &slug));
     }
     let refusal = verdicts.iter().map(|each| each.verdict).find(|verdict| verdict.starts_with(char::is_uppercase));
+    let is_observed = |name| Code::ALL.iter().any(|&code| code.name() == name && Gate::observes(config, code));
     let (result, conclusion) = match refusal {
-        Some(code) if config.backend.as_ref().is_some_and(|backend| backend.observe) => {
+        Some(code) if is_observed(code) && route.signs(&method) && config.rules.cover(index) => {
+            (code, format!("Would be refused with {code}. identity.observe forwards it only if the rules allow it."))
+        }
+        Some(code) if is_observed(code) => {
             (code, format!("Would be refused with {code}, and is forwarded because identity.observe is on."))
         }
         Some(code) => (code, format!("Refused with {code}.")),
@@ -128,7 +141,7 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
     let checks =
         Report::table(&["check", "verdict", "detail"], verdicts.iter().map(|verdict| json!(verdict)).collect());
     Ok(Report::new(
-        format!("{method} {path}\n{}\n\n{}\n\n{conclusion}", matches(config, route), checks.text),
+        format!("{method} {path}\n{}\n\n{}\n\n{conclusion}", matches(config, route), checks.text + &ruled.text),
         json!({
             "path": path,
             "upstream": upstream,
@@ -146,6 +159,8 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
                 "signing": route.signs(&method),
             },
             "checks": checks.json,
+            "facts": ruled.json["facts"],
+            "rules": ruled.json["rules"],
             "result": result,
         }),
     ))

@@ -15,7 +15,9 @@ mod keys;
 mod lookup;
 mod organizations;
 mod passkeys;
+mod replay;
 mod report;
+mod rules;
 mod search;
 mod sessions;
 mod upkeep;
@@ -45,6 +47,9 @@ use crate::model::{Failure, Outcome, Secret, text};
 pub enum Command {
     /// Show the route for a request, and each check's verdict, without side effects
     Explain(explain::Explain),
+    /// Try the rules on past requests
+    #[command(subcommand)]
+    Rules(replay::RulesCommand),
     /// Review a deployment before production; exit 1 on findings
     Doctor,
     /// Manage users
@@ -97,6 +102,7 @@ impl Command {
         !matches!(
             self,
             Command::Explain(_)
+                | Command::Rules(_)
                 | Command::Doctor
                 | Command::Describe(_)
                 | Command::Audit(_)
@@ -151,6 +157,7 @@ pub fn execute_as(
     let is_backends = config.backend.is_some();
     let report = match command {
         Command::Explain(request) => explain::run(&operator, &request),
+        Command::Rules(command) => replay::run(&operator, &command),
         Command::Doctor => doctor::run(&operator),
         Command::Key(keys::KeyCommand::SetLimit { key, requests }) if is_backends => {
             backend::set_key_limit(&operator, &key, requests)

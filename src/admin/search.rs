@@ -217,7 +217,7 @@ fn target(record: &Value, store: Option<&Store>) -> Option<String> {
     details["host"].as_str().or(details["kid"].as_str()).map(str::to_owned)
 }
 
-fn moment(text: &str) -> Result<Time, &'static str> {
+pub(super) fn moment(text: &str) -> Result<Time, &'static str> {
     let ago = || parse_duration(text).ok().map(|ago| Clock::default().now() - ago);
     let exact = ["", "Z", "T00:00:00Z"].into_iter().find_map(|suffix| format!("{text}{suffix}").parse().ok());
     exact.or_else(ago).ok_or("write a time (2026-01-31T09:00:00Z), a date (2026-01-31) or how long ago (24h)")

@@ -22,7 +22,7 @@ const PAGES_SWEPT: u64 = 40;
 
 /// The totals that a transaction has opened. Nothing is written until [`Ledger::save`].
 pub struct Ledger {
-    now: Time,
+    pub now: Time,
     /// With whether each has changed.
     open: BTreeMap<String, (Total, bool)>,
 }

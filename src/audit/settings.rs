@@ -15,7 +15,7 @@ use crate::store::records::Record;
 
 /// The sections that say who may do what, and hold no secret. Of any other setting a line says only
 /// that it changed.
-const SHOWN: [&str; 8] = ["routes", "rules", "accounts", "session", "two_factor", "api_keys", "wallet", "limits"];
+const SHOWN: &[&str] = &["routes", "facts", "rules", "accounts", "session", "two_factor", "api_keys", "wallet", "limits"];
 const SHOWN_OF_UPSTREAMS: [&str; 2] = [".signing", ".forward_wallet_code"];
 const HIDDEN: &str = "hidden";
 
@@ -30,6 +30,9 @@ impl Settings {
     pub fn of(config: &Config, keys: &Keyring) -> Self {
         let mut values = BTreeMap::new();
         let mut document = document(config, &config.file);
+        let named = document.get("lists").and_then(Value::as_object).into_iter().flat_map(Map::values);
+        let lists: Vec<_> =
+            named.filter_map(|list| Some(config.file.with_file_name("").join(list["file"].as_str()?))).collect();
         // As they hold, so that a role which leaves its default shows what it had before.
         document.remove("roles");
         document.into_iter().for_each(|(name, value)| flatten(name, value, &mut values));
@@ -39,7 +42,9 @@ impl Settings {
         values.extend(config.roles.0.iter().map(|(role, permissions)| (format!("roles.{role}"), json!(permissions))));
         for source in config.sources.iter().filter(|source| source.path != config.file) {
             let digest = keys.digest(Use::Audit, "file", &source.sha256);
-            values.insert(format!("files[{}]", source.path.display()), json!({ HIDDEN: digest }));
+            // Unlike a renewed certificate, a changed list may allow more.
+            let kind = if lists.contains(&source.path) { "lists" } else { "files" };
+            values.insert(format!("{kind}[{}]", source.path.display()), json!({ HIDDEN: digest }));
         }
         Self { trail: String::new(), values }
     }

@@ -79,7 +79,7 @@ fn rule(table: &Table<'_>, routes: &[Route], lists: &Lists<'_>, known: &Known<'_
         routes: covered,
         callers: some(table, "callers", caller),
         audience,
-        assets: table.has("assets").then(|| List::from_iter(some(table, "assets", lists::entry))),
+        assets: table.has("assets").then(|| Arc::new(List::from_iter(some(table, "assets", lists::entry)))),
         amount_over: table.parse("amount_over", amount),
         destination_in: table.parse("destination_in", list),
         destination_not_in: table.parse("destination_not_in", list),
@@ -104,33 +104,23 @@ fn covered(table: &Table<'_>, routes: &[Route]) -> Vec<usize> {
     let is_named = |route: &Route| route.signing && (!table.has("routes") || names.contains(&route.name));
     let mut covered = Vec::new();
     for (at, route) in routes.iter().enumerate().filter(|(_, route)| is_named(route)) {
-        if let Some(ours) = routes[..at].iter().find(|ours| replaces(ours, route, false) && !is_named(ours)) {
+        if let Some(ours) = routes[..at].iter().find(|ours| overrides(ours, route) && !is_named(ours)) {
             let fault = format_args!("the route on {} takes the requests of `{}`", ours.place(), route.name);
             table.error("routes", fault, format_args!("give that route name = \"{}\"", route.name));
         }
-        covered.extend((!is_replaced(routes, at)).then_some(at));
+        covered.extend((!route.is_replaced_by(&routes[..at])).then_some(at));
     }
     covered
 }
 
-/// Whether `ours` has the same path and takes the other's requests: all of them if `wholly`, or else some.
-fn replaces(ours: &Route, other: &Route, wholly: bool) -> bool {
-    let (hosts, mut methods) = (&other.audience.hosts, other.methods.iter().map(|method| ours.takes(method)));
-    let takes = if wholly {
-        (ours.methods.is_empty() || (!other.methods.is_empty() && methods.all(|takes| takes)))
-            && (ours.audience.hosts.is_empty()
-                || (!hosts.is_empty() && hosts.iter().all(|&host| ours.audience.is_on(host))))
-    } else {
-        ours.signing
-            && ours.file != other.file
-            && ours.audience.shares_host(&other.audience)
-            && (other.methods.is_empty() || methods.any(|takes| takes))
-    };
-    takes && ours.pattern.covers(&other.pattern) && other.pattern.covers(&ours.pattern)
-}
-
-fn is_replaced(routes: &[Route], at: usize) -> bool {
-    routes[..at].iter().any(|ours| replaces(ours, &routes[at], true))
+/// Whether `ours` is the operator's version of an included route, and signs some of its requests.
+fn overrides(ours: &Route, included: &Route) -> bool {
+    ours.signing
+        && ours.file != included.file
+        && ours.pattern.covers(&included.pattern)
+        && included.pattern.covers(&ours.pattern)
+        && ours.audience.shares_host(&included.audience)
+        && (included.methods.is_empty() || included.methods.iter().any(|method| ours.takes(method)))
 }
 
 fn check_facts(table: &Table<'_>, rule: &Rule, routes: &[Route]) {
@@ -160,7 +150,7 @@ fn check_facts(table: &Table<'_>, rule: &Rule, routes: &[Route]) {
 }
 
 fn warn_of_gaps(root: &Table<'_>, rules: &Rules, routes: &[Route]) {
-    for (at, route) in routes.iter().enumerate().filter(|&(at, route)| route.signing && !is_replaced(routes, at)) {
+    for (at, route) in routes.iter().enumerate().filter(|&(at, route)| route.signing && !route.is_replaced_by(&routes[..at])) {
         let warn = |fault: &str, advice: &str| {
             let complaint = (format!("the signing route {} {fault}", route.pattern), advice.to_owned());
             root.reader.report_in(route.file.as_deref(), Severity::Warning, route.line, complaint);

@@ -9,6 +9,7 @@ mod checks;
 mod detours;
 mod explain;
 mod own;
+mod explain_rules;
 mod freeze;
 mod observe;
 mod permit;

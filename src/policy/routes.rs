@@ -270,6 +270,18 @@ impl Route {
         Some(if self.pattern.is_open_ended() || path.is_empty() { path + "/" } else { path })
     }
 
+    /// Whether one of the `earlier` routes takes all of its requests, as the operator's version of an
+    /// included route does.
+    pub fn is_replaced_by(&self, earlier: &[Route]) -> bool {
+        let (methods, hosts) = (&self.methods, &self.audience.hosts);
+        earlier.iter().any(|other| {
+            other.pattern.covers(&self.pattern)
+                && (other.methods.is_empty() || (!methods.is_empty() && methods.iter().all(|it| other.takes(it))))
+                && (other.audience.hosts.is_empty()
+                    || (!hosts.is_empty() && hosts.iter().all(|&host| other.audience.is_on(host))))
+        })
+    }
+
     pub fn signs(&self, method: &Method) -> bool {
         self.signing && self.action(method) == Action::Write
     }

@@ -12,7 +12,7 @@ use crate::model::{Amount, Code, Demand, Refusal};
 #[derive(Debug, Default)]
 pub struct Rules(pub Vec<Arc<Rule>>);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Rule {
     pub name: String,
     pub line: usize,
@@ -21,7 +21,7 @@ pub struct Rule {
     pub callers: Vec<CallerKind>,
     /// Its `roles` and `organizations`.
     pub audience: Audience,
-    pub assets: Option<List>,
+    pub assets: Option<Arc<List>>,
     pub amount_over: Option<Amount>,
     pub destination_in: Option<Arc<List>>,
     pub destination_not_in: Option<Arc<List>>,
@@ -39,7 +39,7 @@ pub enum CallerKind {
     ApiKey,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Limit {
     pub most: Amount,
     pub per: Duration,

@@ -13,7 +13,7 @@ cp Cargo.lock tests/fuzz/
 mkdir -p tests/fuzz/corpus/config
 cp gateway.toml tests/fuzz/corpus/config/
 
-for target in paths cookies wallet_body config; do
+for target in paths cookies wallet_body facts config; do
   cargo fuzz run --fuzz-dir tests/fuzz --sanitizer none "$@" "$target" -- \
     -dict="tests/fuzz/words/$target.dict" -max_total_time="${FUZZ_SECONDS:-60}" -timeout=10
 done
