@@ -32,10 +32,10 @@ test("docs/configuration.md lists exactly the keys that the loader takes", async
   documented.delete(undefined);
   assert.deepEqual([...documented.keys()].sort(), await known(unknown, ""));
 
-  // The keys of [roles] are the operator's own names.
-  documented.delete("roles");
+  // The keys of these are the operator's own names.
+  for (const name of ["roles", "facts", "lists"]) documented.delete(name);
   for (const [name, keys] of documented) {
-    const table = { routes: [unknown], upstreams: { app: unknown } }[name] ?? unknown;
+    const table = { routes: [unknown], rules: [unknown], upstreams: { app: unknown } }[name] ?? unknown;
     assert.deepEqual(keys, await known({ [name]: table }, name === "upstreams" ? "upstreams.app." : `${name}.`), name);
   }
 });

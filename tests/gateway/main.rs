@@ -26,6 +26,7 @@ mod store_postgres;
 mod store_rollback;
 pub mod support;
 mod sweeping;
+mod totals;
 mod upstreams;
 mod volumes;
 mod wallet;

@@ -6,6 +6,7 @@ mod checks;
 use std::cell::Cell;
 
 use bytes::Bytes;
+use dalp_gateway::model::Amount;
 use dalp_gateway::policy::routes::{Pattern, Protocol};
 use dalp_gateway::policy::wallet_body::scan;
 use http::Method;
@@ -115,6 +116,51 @@ fn the_body_scanner_cuts_out_one_member_and_one_comma() {
 }
 
 #[test]
+fn no_backend_reads_other_facts_from_a_request_that_passes() {
+    let amount = || one_of(&[r#""5""#, "7", "0.1", r#"["100",2]"#, "9007199254740993", r#""1e3""#, "null", "true"]);
+    let payee = || one_of(&[r#""0xAb""#, r#""0xaB""#, r#""Bob""#, r#"["0xCd"]"#, "12", "null"]);
+    let twins: &[&str] = &["memo", "Amount", r"\u0061mount", "TO", "t_o", "token", "toKen", "tranſfers", "__proto__", "json"];
+    let extra = || prop::option::weighted(0.3, (one_of(twins), prop_oneof![amount(), payee()]));
+    let payment = || {
+        (amount(), payee(), extra()).prop_map(|(amount, to, extra)| {
+            let extra = extra.map(|(name, value)| format!(r#","{name}":{value}"#)).unwrap_or_default();
+            format!(r#"{{"amount":{amount},"to":{to}{extra}}}"#)
+        })
+    };
+    let many = vec(payment(), 1..3).prop_map(|all| format!(r#"{{"transfers":[{}]}}"#, all.join(",")));
+    let entry = (0..3_u8, one_of(&[r#","amount""#, r#","memo""#, r#","amount",0"#, r#","transfers",0,"amount""#, ""]));
+    let query = prop::option::weighted(0.2, one_of(&["page=1", "a=1&%61mount=9", "TO=x", "transfers[0][to]=x", "data=1"]));
+    let damage = prop::option::weighted(0.2, (any::<Index>(), soup(include_str!("../fuzz/words/facts.dict"), 3)));
+    let inputs = (prop_oneof![3 => payment(), 1 => many], prop::option::of(vec(entry, 0..2)), query, damage);
+    for_all(6_000, inputs, |(mut body, meta, query, damage)| {
+        if let Some(meta) = meta {
+            let entries: Vec<_> = meta.iter().map(|(kind, way)| format!("[{kind}{way}]")).collect();
+            body = format!(r#"{{"json":{body},"meta":[{}]}}"#, entries.join(","));
+        }
+        let mut body = body.into_bytes();
+        if let Some((at, words)) = damage {
+            let at = at.index(body.len());
+            body.splice(at..at, words);
+        }
+        checks::facts::check(&[query.map(|query| format!("?{query}\n")).unwrap_or_default().into_bytes(), body].concat())
+    });
+}
+
+#[test]
+fn amounts_add_compare_and_print_as_whole_numbers_of_a_small_unit_do() {
+    let amount = |units: u128| format!("{}.{:09}", units / 1_000_000_000, units % 1_000_000_000).parse::<Amount>().unwrap();
+    let units = || (any::<u128>(), 1..128_u32).prop_map(|(bits, shift)| bits >> shift);
+    for_all(1_000, (units(), units()), |(one, other)| {
+        let mut sum = amount(one);
+        sum += &amount(other);
+        assert_eq!((&sum, amount(one).cmp(&amount(other))), (&amount(one + other), one.cmp(&other)));
+        assert_eq!(amount(one).saturating_sub(&amount(other)), amount(one.saturating_sub(other)));
+        assert_eq!(sum.grouped().replace(',', "").parse(), Ok(sum));
+        true
+    });
+}
+
+#[test]
 fn a_damaged_config_is_refused_by_line_or_is_still_safe() {
     for_all(600, damaged_config(), |text| checks::config::check(&text));
 }
@@ -148,6 +194,10 @@ fn for_all<S: Strategy>(cases: u32, inputs: S, check: impl Fn(S::Value) -> bool)
     });
     run.unwrap_or_else(|failure| panic!("{failure}"));
     assert!(accepted.get() >= cases / 20, "only {} of {cases} inputs were accepted", accepted.get());
+}
+
+fn one_of(texts: &'static [&'static str]) -> impl Strategy<Value = &'static str> {
+    select(texts)
 }
 
 /// Up to `most` words of a libFuzzer dictionary.

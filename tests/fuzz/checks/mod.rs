@@ -3,5 +3,6 @@
 
 pub mod config;
 pub mod cookies;
+pub mod facts;
 pub mod paths;
 pub mod wallet_body;

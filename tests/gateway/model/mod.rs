@@ -11,7 +11,7 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use serde_json::{Value, json};
 
-use self::reference::{HOUR, Key, Model, ROUTES, Session, Who};
+use self::reference::{HOUR, Key, Model, Payment, ROUTES, Session, Who};
 use crate::support::{Answer, Client, PASSWORD, PIN, Person, Scale, Seen, Site};
 
 mod reference;
@@ -20,6 +20,34 @@ const SETTINGS: &str = r#"
 roles.minter = { token = ["read", "write"] }
 api_keys = { rate_limit = 8, rate_window = "1h" }
 accounts.address_attempts = 1000000
+facts."POST DELETE /api/v2/tokens/*/mints" = { amount = "/amount", destination = "/to" }
+lists.treasury = ["0xAb"]
+
+[[rules]]
+name = "keys-pay-treasury"
+routes = ["POST DELETE /api/v2/tokens/*/mints"]
+callers = ["api-key"]
+destination_not_in = "treasury"
+effect = "deny"
+
+[[rules]]
+name = "daily-cap"
+routes = ["POST DELETE /api/v2/tokens/*/mints"]
+total_over = { amount = "100", per = "24h" }
+effect = "deny"
+
+[[rules]]
+name = "pace"
+count_over = { count = 5, per = "2h", by = "caller" }
+effect = "deny"
+
+[[rules]]
+name = "four-eyes"
+routes = ["POST DELETE /api/v2/tokens/*/mints"]
+roles = ["admin"]
+amount_over = "50"
+effect = "approve"
+approvers = [{ roles = ["owner"] }]
 "#;
 const USERS: usize = 3;
 const ORGANIZATIONS: [&str; 2] = ["acme", "bolt"];
@@ -41,14 +69,14 @@ async fn the_upstream_sees_a_request_only_when_the_model_allows_it() {
         let mut world = World::new(random).await;
         for _ in 0..200 {
             world.change().await;
-            for _ in 0..6 {
-                *outcomes.entry(world.request().await).or_default() += 1;
+            for turn in 0..9 {
+                *outcomes.entry(world.request(turn >= 6).await).or_default() += 1;
             }
         }
         random = world.random;
     }
     println!("outcomes: {outcomes:?}");
-    assert!(outcomes.len() >= 11 && outcomes["allowed"] > 100, "the sequences reach too little: {outcomes:?}");
+    assert!(outcomes.len() >= 14 && outcomes["allowed"] > 100, "the sequences reach too little: {outcomes:?}");
 }
 
 impl World {
@@ -154,8 +182,8 @@ impl World {
         }
     }
 
-    /// Sends one request, and returns its outcome.
-    async fn request(&mut self) -> &'static str {
+    /// Sends one request, and returns its outcome. Few would come as far as the rules, unless `aims_at_rules`.
+    async fn request(&mut self, aims_at_rules: bool) -> &'static str {
         let (session, key) = (self.recent(self.model.sessions.len()), self.recent(self.model.keys.len()));
         let (who, mut client) = match (self.random.random_range(0..20), session, key) {
             (0..12, Some(index), _) => {
@@ -171,13 +199,23 @@ impl World {
         };
         let (route, write) = (ROUTES.choose(&mut self.random).unwrap(), self.random.random_bool(0.6));
         let pin = *[None, Some(PIN), Some("000000"), Some("000000"), Some("000000")].choose(&mut self.random).unwrap();
+        let (route, write, pin) = if aims_at_rules { (&ROUTES[0], true, Some(PIN)) } else { (route, write, pin) };
+        let payment = Payment {
+            amount: *[None, Some(1), Some(9), Some(40), Some(50), Some(51)].choose(&mut self.random).unwrap(),
+            to_treasury: self.random.random_bool(0.7),
+            status: *[200, 200, 409, 500].choose(&mut self.random).unwrap(),
+        };
+        client = client.with("x-backend", &format!("status {}", payment.status));
         let cross_site = self.random.random_bool(0.05);
         client = pin.map_or(client.clone(), |pin| client.verifying("PINCODE", pin));
         client = client.with("sec-fetch-site", if cross_site { "cross-site" } else { "same-origin" });
 
-        let situation = format!("{who:?} {} write={write} {pin:?} cross_site={cross_site}", route.path);
-        let expected = self.model.decide(who, route, write, cross_site, pin.map(|pin| pin == PIN));
-        let answer = Answer::of(client.request(if write { Method::POST } else { Method::GET }, route.path)).await;
+        let situation = format!("{who:?} {} write={write} {pin:?} cross_site={cross_site} {payment:?}", route.path);
+        let expected = self.model.decide(who, route, write, cross_site, pin.map(|pin| pin == PIN), payment);
+        let amount = payment.amount.map_or("1e3".to_owned(), |amount| amount.to_string());
+        let body = json!({ "amount": amount, "to": if payment.to_treasury { "0xaB" } else { "0xCd" } });
+        let request = client.request(if write { Method::POST } else { Method::GET }, route.path);
+        let answer = Answer::of(if write { request.json(&body) } else { request }).await;
         let seen = [self.site.app.take(), self.site.signer.take()].concat();
         let identity = |seen: &Seen| {
             ["x-gateway-email", "x-gateway-organization-id", "x-gateway-role"].map(|name| seen.header(name).to_owned())

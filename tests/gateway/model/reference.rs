@@ -28,6 +28,25 @@ pub struct Model {
     pub users: Vec<User>,
     pub sessions: Vec<Session>,
     pub keys: Vec<Key>,
+    /// The signing writes that count toward totals.
+    signed: Vec<Signed>,
+}
+
+/// What a write's body says, and what the upstream will answer.
+#[derive(Clone, Copy, Debug)]
+pub struct Payment {
+    /// None for one that cannot be read.
+    pub amount: Option<u32>,
+    pub to_treasury: bool,
+    pub status: u16,
+}
+
+#[derive(Debug)]
+struct Signed {
+    at: u32,
+    user: usize,
+    organization: usize,
+    amount: u32,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -101,11 +120,19 @@ impl Model {
         write: bool,
         cross_site: bool,
         pin: Option<bool>,
+        payment: Payment,
     ) -> Verdict<Option<Identity>> {
         match who {
             _ if route.public => Ok(None),
             Who::Nobody => Err("UNAUTHORIZED"),
-            Who::Key { index, rotations } => self.decide_key(index, rotations, route, write).map(Some),
+            Who::Key { index, rotations } => {
+                let identity = self.decide_key(index, rotations, route, write)?;
+                if route.signing && write {
+                    require(route.path != MINT || payment.to_treasury, "RULE_DENIED")?;
+                    self.sign(identity, route, payment, |_| Ok(()))?;
+                }
+                Ok(Some(identity))
+            }
             Who::Session(index) => {
                 let Session { user, organization, .. } = self.sessions[index];
                 require(self.is_live(index), "UNAUTHORIZED")?;
@@ -114,7 +141,8 @@ impl Model {
                 let identity = self.authorize(user, organization.ok_or("NO_ACTIVE_ORGANIZATION")?, route, write)?;
                 self.sessions[index].renewed_at = self.renewal(index);
                 if route.signing && write {
-                    self.verify_wallet(user, pin.ok_or("WALLET_VERIFICATION_REQUIRED")?)?;
+                    let verify = |model: &mut Self| model.verify_wallet(user, pin.ok_or("WALLET_VERIFICATION_REQUIRED")?);
+                    self.sign(identity, route, payment, verify)?;
                 }
                 Ok(Some(identity))
             }
@@ -198,6 +226,27 @@ impl Model {
             "minter" if route.namespace != Some("token") => Err("FORBIDDEN"),
             role => Ok((user, organization, role)),
         }
+    }
+
+    /// Check 7, around the wallet's: a denied request costs no guess, and only a verified one is held.
+    fn sign(
+        &mut self,
+        (user, organization, role): Identity,
+        route: &Route,
+        payment: Payment,
+        verify: impl FnOnce(&mut Self) -> Verdict<()>,
+    ) -> Verdict<()> {
+        let amount = if route.path == MINT { payment.amount.ok_or("FACT_UNREADABLE")? } else { 0 };
+        let within = |window: u32| self.signed.iter().filter(|it| self.now < it.at + window).collect::<Vec<_>>();
+        let total: u32 = within(DAY).iter().filter(|it| it.organization == organization).map(|it| it.amount).sum();
+        require(total + amount <= 100, "RULE_DENIED")?;
+        require(within(2 * HOUR).iter().filter(|it| it.user == user).count() < 5, "RULE_DENIED")?;
+        verify(self)?;
+        require(amount <= 50 || role != "admin", "APPROVAL_REQUIRED")?;
+        if !(400..500).contains(&payment.status) {
+            self.signed.push(Signed { at: self.now, user, organization, amount });
+        }
+        Ok(())
     }
 
     fn verify_wallet(&mut self, user: usize, right: bool) -> Verdict<()> {

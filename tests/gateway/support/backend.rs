@@ -102,7 +102,7 @@ impl Seen {
 /// - `count`: answers with the body's length, and keeps none of it.
 /// - `download N`: N chunks of 64 KiB. `event`: one server-sent event, then silence.
 /// - `part`: four bytes of a hundred, then silence. `part broken`: then it closes.
-/// - `header NAME: VALUE`: adds that header to the usual answer.
+/// - `header NAME: VALUE`: adds that header to the usual answer. `status N`: gives it that status.
 async fn answer(request: Request<Incoming>, record: Arc<Mutex<Vec<Seen>>>) -> std::io::Result<Response<Body>> {
     let (parts, mut incoming) = request.into_parts();
     let order = parts.headers.get("x-backend").map_or("", |order| order.to_str().unwrap()).to_owned();
@@ -146,6 +146,7 @@ async fn answer(request: Request<Incoming>, record: Arc<Mutex<Vec<Seen>>>) -> st
             });
             response.header("content-length", "100").body(BodyExt::boxed(StreamBody::new(first.chain(rest))))
         }
+        ("status", response) => response.status(argument).body(whole("{}".into())),
         ("header", response) => {
             let (name, value) = argument.split_once(": ").unwrap();
             response.header(name, value).body(whole("{}".into()))
