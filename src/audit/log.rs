@@ -195,6 +195,17 @@ impl AuditLog {
         std::iter::once(&origin.trail).chain(origin.known.as_ref().map(|known| &known.trail)).map(String::as_str)
     }
 
+    /// The trail that this one took over from, and that one's last record then.
+    pub(super) fn goes_on_from(&self) -> Option<(String, u64)> {
+        let origin = &self.shared.origin;
+        let known = origin.known.as_ref()?;
+        if origin.is_new() { Some((known.trail.clone(), known.seq)) } else { known.parent.clone() }
+    }
+
+    pub(super) fn store_and_keys(&self) -> (&Store, &Arc<Keyring>) {
+        (&self.shared.store, &self.shared.keys)
+    }
+
     fn submit(&self, event: Option<Box<Event>>) -> Result<()> {
         let (done, result) = mpsc::sync_channel(1);
         let sent = self.queue.as_ref().and_then(|queue| queue.send(Job { event, done: Some(done) }).ok());

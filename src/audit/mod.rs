@@ -5,6 +5,7 @@ mod budget;
 mod chain;
 mod file;
 mod files;
+mod follow;
 mod log;
 mod operator;
 pub mod read;
@@ -20,6 +21,7 @@ use serde_json::{Map, Value};
 
 pub use anchor::{Anchor, HeldLine};
 pub use files::any_written;
+pub use follow::{Bookmark, Entry, Follower};
 pub use log::AuditLog;
 pub use operator::SystemUser;
 pub use search::{Filter, Seen, search};
