@@ -21,6 +21,8 @@ pub mod approval;
 
 pub mod identity;
 
+pub mod webhooks;
+
 pub mod services;
 
 pub mod mail;

@@ -142,6 +142,7 @@ fn api_key(keys: &Keyring, member: &Member, key: &Secret, now: Time) -> Result<A
         start: key.expose()[..12].to_owned(),
         prefix: KEY_PREFIX.to_owned(),
         secret: keys.lookup(Use::ApiKey, key.expose()),
+        binding: Default::default(),
         retiring: None,
         locked: false,
         may_sign: true,

@@ -19,6 +19,11 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} cannot write its audit log, and refuses signing requests. Check the disk."
+      - alert: GatewayWebhookBehind
+        expr: dalp_gateway_webhook_lag_seconds > 300
+        labels: { severity: warning }
+        annotations:
+          summary: "A webhook of {{ $labels.instance }} is over 5 minutes behind. `dalp-gateway doctor` names one that fails."
       - alert: GatewayUpstreamDown
         expr: dalp_gateway_upstream_addresses{state="healthy"} == 0
         for: 1m

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
+pub use super::rebinding::Rebinding;
 pub use super::withdrawals::erase_key as erase;
 use super::{Actor, Context, Grants, fields, memberships, quotas};
 use crate::credential::keyring::Use;
@@ -24,6 +25,7 @@ pub struct Settings {
     pub expires_in: Option<Option<Duration>>,
     pub permissions: Option<Option<Permissions>>,
     pub metadata: Option<Option<Value>>,
+    pub binding: Rebinding,
 }
 
 pub fn create(context: &Context<'_>, actor: &Actor, settings: &Settings) -> Outcome<(ApiKey, Secret)> {
@@ -55,7 +57,9 @@ pub fn update(context: &Context<'_>, actor: &Actor, id: &KeyId, settings: &Setti
             tx.insist();
         }
         tx.put(&key)?;
-        let grants = Grants::signing_if(key.can_write() && is_wider(&key, &before));
+        // A key that only reads may be given write later, by someone who takes it to be bound still.
+        let is_looser = !before.binding.covers(&key.binding);
+        let grants = Grants::signing_if(is_looser || (key.can_write() && is_wider(&key, &before)));
         Ok((key, grants))
     })
 }
@@ -132,6 +136,7 @@ pub fn issue(
         may_sign: true,
         is_unverified: false,
         permissions: None,
+        binding: Default::default(),
         metadata: None,
         rate_limit: None,
         expires_at: None,
@@ -209,6 +214,7 @@ fn apply(context: &Context<'_>, key: &mut ApiKey, creator: &Member, settings: &S
         key.permissions.clone_from(permissions);
         context.note("permissions", permissions);
     }
+    settings.binding.apply(&mut key.binding)?;
     key.enabled = settings.enabled.unwrap_or(key.enabled);
     key.updated_at = context.now;
     Ok(())
@@ -235,7 +241,7 @@ fn is_wider(key: &ApiKey, before: &ApiKey) -> bool {
     let more_scope =
         before.permissions.as_ref().is_some_and(|old| key.permissions.as_ref().is_none_or(|new| !old.covers(new)));
     let more_time = before.expires_at.is_some_and(|old| key.expires_at.is_none_or(|new| new > old));
-    more_scope || more_time || (key.enabled && !before.enabled)
+    more_scope || more_time || (key.enabled && !before.enabled) || !before.binding.covers(&key.binding)
 }
 
 fn owned(context: &Context<'_>, tx: &mut Tx<'_>, actor: &Actor, id: &KeyId) -> Outcome<(ApiKey, Member)> {

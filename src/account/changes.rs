@@ -10,6 +10,7 @@ use crate::model::{
     ApiKey, Invitation, InvitationStatus, Member, Organization, Passkey, Purpose, Session, Ticket, TrustedDevice,
     TwoFactor, User, Wallet,
 };
+use crate::model::{Freeze, KeyBinding};
 use crate::policy::roles::Roles;
 use crate::store::Tx;
 use crate::store::records::Record;
@@ -28,6 +29,9 @@ pub(super) struct Changes {
 }
 
 trait Audited: Record {
+    /// Whether it is there to forbid, so that making it takes away and deleting it grants.
+    const FORBIDS: bool = false;
+
     /// Whose it is, as `user` and `organization`.
     fn owners(&self) -> Value {
         json!({})
@@ -50,6 +54,8 @@ impl Changes {
         changes.list::<Wallet>(tx, roles)?;
         changes.list::<Passkey>(tx, roles)?;
         changes.list::<ApiKey>(tx, roles)?;
+        changes.list::<KeyBinding>(tx, roles)?;
+        changes.list::<Freeze>(tx, roles)?;
         changes.list::<Invitation>(tx, roles)?;
         changes.weigh(tx, |_: &Session| true)?;
         changes.weigh(tx, |_: &TrustedDevice| true)?;
@@ -61,8 +67,8 @@ impl Changes {
         for (before, after) in tx.written::<R>()? {
             let [from, to] = [&before, &after].map(|record| record.as_ref().map(R::view));
             let Some(record) = after.as_ref().or(before.as_ref()).filter(|_| from != to) else { continue };
-            let narrows = |after: &R| before.as_ref().is_some_and(|before| after.is_narrower(before, roles));
-            *(if after.as_ref().is_none_or(narrows) { &mut self.takes } else { &mut self.grants }) = true;
+            let narrows = |after: &R| before.as_ref().map_or(R::FORBIDS, |before| after.is_narrower(before, roles));
+            *(if after.as_ref().map_or(!R::FORBIDS, narrows) { &mut self.takes } else { &mut self.grants }) = true;
             let mut change = record.owners();
             (change["kind"], change["id"]) = (R::KIND.into(), record.id().into());
             change["from"] = differing(from.as_ref(), to.as_ref());
@@ -188,6 +194,8 @@ impl Audited for ApiKey {
             "enabled": self.enabled,
             "locked": self.locked.then_some(true),
             "permissions": self.permissions,
+            "allowed_ips": Some(&self.binding.allowed_ips).filter(|networks| !networks.is_empty()),
+            "public_key": self.binding.pem(),
             "expires_at": self.expires_at,
             "rate_limit": self.rate_limit,
             "metadata": self.metadata,
@@ -200,11 +208,36 @@ impl Audited for ApiKey {
         let scope = |old: &_| self.permissions.as_ref().is_some_and(|new| crate::model::Permissions::covers(old, new));
         !differ_only_in(self, before, &["name", "metadata"])
             && self.secret == before.secret
+            && before.binding.covers(&self.binding)
             && (before.enabled || !self.enabled)
             && before.permissions.as_ref().is_none_or(scope)
             && before.expires_at.is_none_or(|old| self.expires_at.is_some_and(|new| new <= old))
             && (self.rate_limit == before.rate_limit
                 || self.rate_limit.zip(before.rate_limit).is_some_and(|(new, old)| new < old))
+    }
+}
+
+impl Audited for KeyBinding {
+    const FORBIDS: bool = true;
+
+    fn view(&self) -> Value {
+        json!({ "allowed_ips": self.binding.allowed_ips, "public_key": self.binding.pem() })
+    }
+
+    fn is_narrower(&self, before: &Self, _: &Roles) -> bool {
+        before.binding.covers(&self.binding)
+    }
+}
+
+impl Audited for Freeze {
+    const FORBIDS: bool = true;
+
+    fn owners(&self) -> Value {
+        json!({ "organization": self.organization })
+    }
+
+    fn view(&self) -> Value {
+        json!({ "since": self.since, "reason": self.reason })
     }
 }
 

@@ -7,6 +7,7 @@ pub use super::memberships::joined;
 use super::{Actor, Context, api_keys, fields, members, quotas};
 use crate::credential::random;
 use crate::identity::tenants;
+use crate::model::Freeze;
 use crate::model::{Code, Deployment, Member, OrgId, Organization, Outcome, Refusal, Time, User, Withdrawal};
 use crate::store::Tx;
 use crate::store::records::{
@@ -114,6 +115,7 @@ pub fn erase(tx: &mut Tx<'_>, id: &OrgId) -> anyhow::Result<()> {
         api_keys::erase_where(tx, &member.user_id, |key| key.organization_id == *id)?;
         tx.delete::<Withdrawal>(member.id())?;
     }
+    tx.delete::<Freeze>(Freeze::id_of(Some(id)))?;
     tx.delete::<Organization>(id).map(drop)
 }
 

@@ -10,6 +10,7 @@ use crate::credential::totp;
 use crate::model::{
     ApiKey, Claim, DAY, Guesses, Invitation, Session, Ticket, Time, TrustedDevice, UnknownName, Wallet, Withdrawal,
 };
+use crate::model::{HOUR, LostNonces, SpentNonce};
 use crate::policy::lockout;
 use crate::store::{Cursor, Store};
 
@@ -29,6 +30,9 @@ const KINDS: &[Step] = &[
     trim_wallets,
     trim_keys,
     finish_withdrawals,
+    // An hour late, for nodes whose clocks are behind.
+    |store, at, _, now| store.revise_page(at, |nonce: &SpentNonce| now >= nonce.until + HOUR, |_| None),
+    |store, at, _, now| store.revise_page(at, |lost: &LostNonces| now >= lost.until + HOUR, |_| None),
     ledger::sweep,
 ];
 

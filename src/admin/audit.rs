@@ -105,3 +105,13 @@ fn describe(found: &Verification) -> Option<String> {
     });
     Some(format!("{}:{}: {}{}", fault.file.display(), fault.line, fault.problem, advice.unwrap_or_default()))
 }
+
+/// For `doctor`.
+pub(super) fn webhooks(operator: &Operator<'_>) -> anyhow::Result<Vec<String>> {
+    let mut findings = Vec::new();
+    for webhook in &operator.context.config.webhooks {
+        let fault = crate::webhooks::fault(&operator.gateway.services, webhook)?;
+        findings.extend(fault.map(|fault| format!("{}: {fault}", webhook.name)));
+    }
+    Ok(findings)
+}

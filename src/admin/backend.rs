@@ -11,7 +11,8 @@ pub(super) fn owns_accounts(advice: &str) -> Failure {
     Code::Forbidden.because(format!("the backend owns the accounts (identity.source = \"backend\"); {advice}")).into()
 }
 
-pub(super) fn set_key_limit(operator: &Operator<'_>, key: &str, requests: Option<u32>) -> Outcome<Report> {
+/// Also names the key in the audit line.
+pub(super) fn key_id<'a>(operator: &Operator<'_>, key: &'a str) -> Outcome<&'a str> {
     let (config, id) = (operator.context.config, key.trim());
     if id.is_empty()
         || id.len() > 320
@@ -20,6 +21,11 @@ pub(super) fn set_key_limit(operator: &Operator<'_>, key: &str, requests: Option
         return Err(Refusal::invalid("KEY", "give the key's id, as in `details.key` of its audit lines").into());
     }
     operator.context.note("key", id);
+    Ok(id)
+}
+
+pub(super) fn set_key_limit(operator: &Operator<'_>, key: &str, requests: Option<u32>) -> Outcome<Report> {
+    let (config, id) = (operator.context.config, key_id(operator, key)?);
     operator.context.note("limit", requests);
     operator.change("key set-limit", |tx| match requests {
         Some(requests) => Ok(tx.put(&KeyLimit { key_id: id.to_owned().into(), requests })?),

@@ -36,6 +36,8 @@ pub(super) fn run(operator: &Operator<'_>) -> Outcome<Report> {
         ),
         ("key-file", "The key file opens the store", Vec::from_iter(key_file_fault(operator))),
         ("audit-trail", "The audit trail is whole", Vec::from_iter(super::audit::fault(&operator.gateway.services))),
+        ("freeze", "Signing is not frozen", super::freeze::findings(operator.context.store())?),
+        ("webhooks", "Webhooks, if there are any, are delivered", super::audit::webhooks(operator)?),
         ("file-permissions", "Secrets are private", file_permissions(config)),
         ("identity", "Callers are identified, and the checks are enforced", super::backend::findings(config)),
         (

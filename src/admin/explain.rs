@@ -112,6 +112,9 @@ pub(super) fn run(operator: &Operator<'_>, request: &Explain) -> Outcome<Report>
     let (body, known) = (request.body.as_deref(), caller.as_ref().ok().cloned());
     let acting_in = caller.as_ref().ok().and_then(|caller| caller.introduction.organization()).map(str::to_owned);
     let mut verdicts = operator.gateway.gate.explain(config, route, judged, caller)?;
+    if let Some(caller) = known.as_ref().filter(|_| route.signs(&method)) {
+        verdicts.extend(operator.gateway.gate.explain_freeze(caller)?);
+    }
     let supposed = Supposed { route: index, method: &method, target: &target, body, caller: known };
     let ruled = rules::explain(operator, supposed, &mut verdicts)?.unwrap_or_else(|| Report::new("", json!({})));
     if let Some(id) = acting_in.map(OrgId::from)

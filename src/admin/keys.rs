@@ -6,6 +6,7 @@ use clap::Subcommand;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::binding::{self, Bind, Bounds};
 use super::lookup::{email_of, slug_of};
 use super::organizations::membership;
 use super::{Operator, Report, hints};
@@ -33,6 +34,9 @@ pub enum KeyCommand {
         /// For example 90d
         #[arg(long, value_parser = parse_duration)]
         expires_in: Option<Duration>,
+        #[command(flatten)]
+        #[serde(default)]
+        bounds: Bounds,
     },
     /// List keys
     List {
@@ -57,6 +61,8 @@ pub enum KeyCommand {
         #[arg(long, value_parser = parse_duration, default_value = "0s")]
         overlap: Duration,
     },
+    /// Bind a key to addresses or to a public key; without options, show its binding
+    Bind(Bind),
     /// Give a key its own number of requests per window; without a number, the configured one
     SetLimit {
         key: String,
@@ -78,14 +84,15 @@ pub(super) fn run(operator: &Operator<'_>, command: KeyCommand) -> Outcome<Repor
         Ok(Report::new(format!("Key {}: {done}.", key.id), row(operator, &key)?))
     };
     match command {
-        KeyCommand::Create { user, org, name, permissions, expires_in } => {
+        KeyCommand::Create { user, org, name, permissions, expires_in, bounds } => {
             let mut scope = Permissions::default();
             permissions
                 .into_iter()
                 .for_each(|(namespace, actions)| scope.0.entry(namespace).or_default().extend(actions));
             doubt_scope(operator, &scope);
             let permissions = Some(Some(scope).filter(|scope| !scope.0.is_empty()));
-            let settings = Settings { name, expires_in: Some(expires_in), permissions, ..Settings::default() };
+            let binding = bounds.rebinding();
+            let settings = Settings { name, expires_in: Some(expires_in), permissions, binding, ..Settings::default() };
             let ((key, secret), user) = operator.change("key create", |tx| {
                 let (member, user) = creator(operator, tx, &user, org.as_deref())?;
                 Ok((api_keys::issue(context, tx, &member, &settings)?, user))
@@ -115,6 +122,7 @@ pub(super) fn run(operator: &Operator<'_>, command: KeyCommand) -> Outcome<Repor
             }
             with_secret(operator, &key, &secret)
         }
+        KeyCommand::Bind(bind) => binding::run(operator, bind),
         KeyCommand::SetLimit { key, requests } => {
             context.note("limit", requests);
             let done = format!("{} requests per window", requests.unwrap_or(context.config.api_keys.limit.requests));
@@ -207,6 +215,8 @@ fn row(operator: &Operator<'_>, key: &ApiKey) -> Outcome<Value> {
         "organizationId": key.organization_id,
         "organization": slug_of(&mut tx, &key.organization_id)?,
         "permissions": key.permissions,
+        "allowedIps": key.binding.addresses(),
+        "publicKey": key.binding.pem(),
         "enabled": key.enabled,
         "rateLimitMax": key.rate_limit.unwrap_or(operator.context.config.api_keys.limit.requests),
         "requestCount": used.as_ref().map_or(0, |used| used.request_count),

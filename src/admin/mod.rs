@@ -4,11 +4,13 @@
 mod applications;
 mod audit;
 mod backend;
+mod binding;
 mod certificates;
 mod doctor;
 mod doubts;
 mod explain;
 mod hints;
+mod freeze;
 mod import;
 mod irreversible;
 mod keys;
@@ -52,6 +54,10 @@ pub enum Command {
     Rules(replay::RulesCommand),
     /// Review a deployment before production; exit 1 on findings
     Doctor,
+    /// Stop all signing, or one organization's, until `unfreeze`
+    Freeze(freeze::Freezing),
+    /// Lift a freeze
+    Unfreeze(freeze::Scope),
     /// Manage users
     #[command(subcommand)]
     User(users::UserCommand),
@@ -159,6 +165,9 @@ pub fn execute_as(
         Command::Explain(request) => explain::run(&operator, &request),
         Command::Rules(command) => replay::run(&operator, &command),
         Command::Doctor => doctor::run(&operator),
+        Command::Freeze(command) => freeze::freeze(&operator, &command),
+        Command::Unfreeze(scope) => freeze::unfreeze(&operator, &scope),
+        Command::Key(keys::KeyCommand::Bind(bind)) => binding::run(&operator, bind),
         Command::Key(keys::KeyCommand::SetLimit { key, requests }) if is_backends => {
             backend::set_key_limit(&operator, &key, requests)
         }

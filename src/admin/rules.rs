@@ -90,7 +90,7 @@ pub(super) fn unbounded_keys(operator: &Operator<'_>) -> Result<Vec<String>> {
     let suppose = |rule: &Arc<Rule>| Ok(Rule { audience: tenants::suppose(store, &rule.audience)?, ..(**rule).clone() });
     let rules = config.rules.0.iter().map(suppose).collect::<Result<Vec<_>>>()?;
     let mut advice = Vec::new();
-    for key in store.select(|key: &ApiKey| key.enabled && key.expires_at.is_none_or(|end| now < end))? {
+    for key in store.select(|key: &ApiKey| key.binding.is_loose() && key.enabled && key.expires_at.is_none_or(|end| now < end))? {
         let Some(member) = store.view().member(&key.organization_id, &key.user_id)? else { continue };
         let is_open = |&(at, route): &(usize, &Route)| {
             let (user, organization) = (key.user_id.as_str(), Some(key.organization_id.as_str()));

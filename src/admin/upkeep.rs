@@ -12,12 +12,13 @@ use super::{Operator, Output, Report};
 use crate::audit::{Event, SystemUser};
 use crate::config::Config;
 use crate::credential::keyring::Keyring;
-use crate::credential::{token, totp};
+use crate::credential::{request_signature, token, totp};
 use crate::identity::Saving;
 use crate::model::{
     ApiKey, Clock, Invitation, KeyUse, MINUTE, Outcome, Session, SigningKeys, Ticket, Time, TrustedDevice, TwoFactor,
     User, Wallet,
 };
+use crate::model::LostNonces;
 use crate::services::Services;
 use crate::store::records::ONLY;
 use crate::store::{Store, backup};
@@ -119,12 +120,16 @@ pub fn restore(config: &Config, file: &Path, revoke: bool) -> Result<Report> {
     let clock = Clock::default();
     let summary = backup::restore(&config.store, file, |store, keys| {
         spend_one_time_codes(store, clock.now())?;
+        store.change(|tx| tx.put(&LostNonces { until: clock.now() + request_signature::FURTHEST_AHEAD }))?;
         if revoke { revoke_everything(store, keys) } else { Ok(()) }
     })?;
     let mut event = Event { method: Some("command-line"), ..Event::new("restore", clock.now()) };
     event.detail("taken_at", summary.taken_at).detail("revoke", revoke);
     event.operator = Some(SystemUser::of_this_process());
     let services = Services::open(config, clock)?;
+    super::freeze::carry_over(config, &services.store, summary.taken_at)?;
+    let freezes = super::freeze::findings(&services.store)?;
+    let frozen: String = freezes.iter().map(|freeze| format!("\nwarning: {freeze}.")).collect();
     services.audit.keep(event);
     // The backup knows how far the trail had come, so restoring hides no loss of it.
     let trail = super::audit::fault(&services);
@@ -137,8 +142,8 @@ pub fn restore(config: &Config, file: &Path, revoke: bool) -> Result<Report> {
         "Whatever was revoked or spent since then is back: sessions, API keys, members, token-signing keys, backup codes and recovery codes. To end them instead, restore into an empty store with --revoke."
     };
     Ok(Report::new(
-        format!("Restored {} entries as of {}.\nwarning: {warning}{loss}", summary.entries, summary.taken_at),
-        json!({ "entries": summary.entries, "takenAt": summary.taken_at, "revoked": revoke, "warning": warning, "auditTrail": trail }),
+        format!("Restored {} entries as of {}.\nwarning: {warning}{loss}{frozen}", summary.entries, summary.taken_at),
+        json!({ "entries": summary.entries, "takenAt": summary.taken_at, "revoked": revoke, "warning": warning, "auditTrail": trail, "freezes": freezes }),
     ))
 }
 

@@ -25,7 +25,7 @@ pub struct Follower {
     keys: Arc<Keyring>,
     /// The last record that was dealt with.
     passed: Bookmark,
-    saved: u64,
+    saved: Bookmark,
     /// Read, and not passed yet.
     ahead: VecDeque<Entry>,
     /// The last record that was read, or found to be missing.
@@ -44,7 +44,7 @@ pub struct Entry {
 }
 
 /// How far one follower has come in one node's trail.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Bookmark {
     follower: String,
     /// Empty on a store that has only one trail.
@@ -52,6 +52,9 @@ pub struct Bookmark {
     pub seq: u64,
     /// None for a place at which no record was read.
     mac: Option<String>,
+    /// Why the next record could not be dealt with.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub setback: Option<String>,
 }
 
 impl AuditLog {
@@ -59,7 +62,8 @@ impl AuditLog {
     pub fn follow(&self, name: &str, after: u64) -> Result<Follower> {
         let reached = self.reached().context("the audit trail is not open")?;
         let (store, keys) = self.store_and_keys();
-        let fresh = Bookmark { follower: name.to_owned(), trail: self.own_id(), seq: after.min(reached), mac: None };
+        let (follower, trail) = (name.to_owned(), self.own_id());
+        let fresh = Bookmark { follower, trail, seq: after.min(reached), mac: None, setback: None };
         let stored = match self.bookmark(name)? {
             Some(stored) => Some(stored),
             None => self.stray_bookmark(name)?,
@@ -69,12 +73,12 @@ impl AuditLog {
                 tracing::warn!("{name} had followed another audit trail, and starts again at this one's oldest record");
                 Bookmark { seq: 0, ..fresh }
             }
-            Some(stored) => Bookmark { trail: fresh.trail, ..stored },
+            Some(stored) => Bookmark { trail: fresh.trail, setback: None, ..stored },
             None => fresh,
         };
         store.change(|tx| tx.put(&passed))?;
         let (keys, seq) = (Arc::clone(keys), passed.seq);
-        Ok(Follower { keys, passed, saved: seq, ahead: VecDeque::new(), read: seq, file: None })
+        Ok(Follower { keys, saved: passed.clone(), passed, ahead: VecDeque::new(), read: seq, file: None })
     }
 
     /// The stored place in this trail, or in the nearest one that it goes on from.
@@ -156,14 +160,19 @@ impl Follower {
 
     /// To be put in the commit that deals with `entry`.
     pub fn bookmark(&self, entry: &Entry) -> Bookmark {
-        Bookmark { seq: entry.seq, mac: Some(entry.mac.clone()), ..self.passed.clone() }
+        Bookmark { seq: entry.seq, mac: Some(entry.mac.clone()), setback: None, ..self.passed.clone() }
+    }
+
+    /// Notes why it cannot get on, until it does.
+    pub fn note_setback(&mut self, cause: String) {
+        self.passed.setback = Some(cause);
     }
 
     /// Stores how far it has passed.
     pub fn save(&mut self, store: &Store) -> Result<()> {
-        if self.saved != self.passed.seq {
+        if self.saved != self.passed {
             store.change(|tx| tx.put(&self.passed))?;
-            self.saved = self.passed.seq;
+            self.saved = self.passed.clone();
         }
         Ok(())
     }

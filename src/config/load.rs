@@ -81,6 +81,7 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
         store: store::read(&root.table("store")),
         metrics_listen: logs::metrics(&root.table("metrics")),
         audit: logs::audit(&root.table("audit")),
+        webhooks: super::webhooks::read(root),
         access_log: logs::access_log(&root.table("access_log")),
         accounts: accounts::read(&root.table("accounts")),
         session: accounts::session(&root.table("session")),

@@ -25,6 +25,7 @@ mod text;
 pub mod tls;
 mod upstreams;
 mod values;
+mod webhooks;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -45,6 +46,7 @@ pub use text::decode;
 pub use text::{digest_of, read_small};
 pub use upstreams::{Address, Upstream};
 pub use values::parse_duration;
+pub use webhooks::Webhook;
 
 use crate::policy::hosts::Hosts;
 use crate::policy::roles::Roles;
@@ -67,6 +69,7 @@ pub struct Config {
     pub store: Store,
     pub metrics_listen: SocketAddr,
     pub audit: Audit,
+    pub webhooks: Vec<Webhook>,
     pub access_log: Option<PathBuf>,
     /// None when the gateway keeps the accounts.
     pub backend: Option<Backend>,

@@ -8,9 +8,11 @@ pub mod keyring;
 pub mod passkey;
 pub mod password;
 pub mod random;
+pub mod request_signature;
 pub mod token;
 pub mod totp;
 pub mod wallet;
+pub mod webhook;
 
 use ring::digest::{SHA256, digest};
 

@@ -84,6 +84,9 @@ impl Authorized {
                 Code::Forbidden.because("Your organization or role changed during this request. Send it again.")
             );
         }
+        if caller.binding().is_some_and(|new| first.binding().is_none_or(|old| !new.covers(old))) {
+            return Err(Code::Forbidden.because("This API key's binding changed during this request. Send it again."));
+        }
         Self::check(caller, config, route, method, now, |_| {})
     }
 

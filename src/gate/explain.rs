@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::Gate;
 use super::checks::{Authorized, Check};
+use super::freeze::Whose;
 use crate::config::Config;
 use crate::identity::{Caller, tenants};
 use crate::model::{Code, Outcome, Refusal};
@@ -55,6 +56,13 @@ impl Gate {
             .collect())
     }
 
+    /// None unless a freeze stops this caller's signing writes. Blocks.
+    pub fn explain_freeze(&self, caller: &Caller) -> anyhow::Result<Option<Verdict>> {
+        let whose = caller.introduction.organization().map_or(Whose::NoOrganization, Whose::Organization);
+        let refusal = self.freezes.get()?.check(whose).err();
+        Ok(refusal.map(|it| Verdict { check: "freeze", verdict: it.code.name(), detail: it.message.into_owned() }))
+    }
+
     fn walk(
         &self,
         config: &Config,
@@ -65,7 +73,8 @@ impl Gate {
     ) -> Outcome<()> {
         let (caller, now) = (&caller?, self.services.clock.now());
         caller.check_live(config, now)?;
-        say("pass", format!("{} by {}", caller.email(), caller.introduction.method()));
+        let bound = caller.binding().map(|binding| format!(", if it comes {binding}")).unwrap_or_default();
+        say("pass", format!("{} by {}{bound}", caller.email(), caller.introduction.method()));
 
         if let Some(key) = caller.key() {
             let quota = self.identities.usage.peek(key, config, now)?;

@@ -1,17 +1,20 @@
 //! The freeze.
 
+use std::sync::Arc;
+
 use super::Gate;
+pub(super) use crate::approval::Whose;
 use crate::model::Outcome;
 
-/// Whose signing write it is.
-pub enum Whose<'a> {
-    Organization(&'a str),
-    NoOrganization,
-    Unknown,
-}
-
 impl Gate {
-    pub(super) async fn check_freeze(&self, _: Whose<'_>) -> Outcome<()> {
-        Ok(())
+    pub(super) async fn check_freeze(&self, whose: Whose<'_>) -> Outcome<()> {
+        let frozen = match self.freezes.cached() {
+            Some(frozen) => frozen,
+            None => {
+                let freezes = Arc::clone(&self.freezes);
+                self.services.blocking(move |_| Ok(freezes.get()?)).await?
+            }
+        };
+        Ok(frozen.check(whose)?)
     }
 }

@@ -5,10 +5,10 @@
 //! nothing without a permit.
 
 mod approvals;
+mod binding;
 mod checks;
 mod detours;
 mod explain;
-mod own;
 mod explain_rules;
 mod freeze;
 mod observe;
@@ -26,7 +26,7 @@ pub use detours::{check_other_hosts, no_websocket};
 pub use explain::Verdict;
 pub use permit::Permit;
 
-use crate::approval::Totals;
+use crate::approval::{Freezes, Totals};
 use crate::config::Config;
 use crate::identity::{AccountCall, Caller, Findings, Identities, Request};
 use crate::model::Outcome;
@@ -35,6 +35,7 @@ use crate::policy::routes::{Access, Route};
 use crate::services::Services;
 
 pub struct Gate {
+    pub freezes: Arc<Freezes>,
     services: Arc<Services>,
     identities: Arc<Identities>,
     totals: Arc<Totals>,
@@ -50,13 +51,17 @@ pub enum Admission {
 
 impl Gate {
     pub fn new(services: Arc<Services>, identities: Arc<Identities>) -> Self {
-        Self { totals: Arc::new(Totals::new(Arc::clone(&services))), services, identities }
+        let freezes = Arc::new(Freezes::new(Arc::clone(&services)));
+        Self { freezes, totals: Arc::new(Totals::new(Arc::clone(&services))), services, identities }
     }
 
     /// The first five checks. The wallet's comes after them, so that no refusal here spends a code.
     pub async fn admit(&self, request: &Request<'_>, findings: &mut Findings) -> Outcome<Admission> {
         let (identities, config, route, now) = (&self.identities, request.config, request.route(), request.now);
         if route.access == Access::Public {
+            if identities.hands_on_key(request) {
+                Box::pin(self.check_binding_ahead(request, findings)).await?;
+            }
             return Ok(match identities.account_call(request) {
                 Some(call) => Admission::AccountCall(call),
                 None => Admission::Permitted(Permit::anonymous(route.upstream, identities.onward(request, None), None)),
@@ -66,6 +71,9 @@ impl Gate {
         let password = if route.basic_auth { basic_auth::key(request.headers)? } else { None };
         let credential = identities.credential(request, password.as_ref())?;
         let caller = identities.identify(request, credential, findings).await?;
+        if let Some(binding) = caller.binding() {
+            Box::pin(self.check_binding(request, &caller, binding, findings)).await?;
+        }
         // A browser sends a Basic password unasked, as it does a cookie.
         let is_ambient = caller.key().is_none() || password.is_some();
         if is_ambient && (request.websocket || !route.is_harmless(request.method)) {

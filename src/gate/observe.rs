@@ -21,7 +21,7 @@ impl Gate {
     /// Whether a refusal with this code may be only observed.
     pub fn observes(config: &Config, code: Code) -> bool {
         config.backend.as_ref().is_some_and(|backend| backend.observe)
-            && !matches!(code, Code::RuleDenied | Code::FactUnreadable | Code::ApprovalRequired)
+            && !matches!(code, Code::SigningFrozen | Code::RuleDenied | Code::FactUnreadable | Code::ApprovalRequired)
     }
 
     /// Whether [`Self::overlook`] would judge this request by its body.

@@ -20,6 +20,9 @@ impl Gate {
         let (identities, config) = (&self.identities, request.config);
         let credential = identities.credential(request, None)?;
         let caller = identities.identify(request, credential, findings).await?;
+        if let Some(binding) = caller.binding() {
+            Box::pin(self.check_binding(request, &caller, binding, findings)).await?;
+        }
         if caller.key().is_none() && !is_safe(request.method) {
             request.arrival.origins.check(request.headers)?;
         }

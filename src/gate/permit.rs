@@ -89,6 +89,13 @@ impl Permit {
         Self { configured, ..self }
     }
 
+    /// With the body that was read from the client, to be sent in its place.
+    pub(super) fn carrying(mut self, body: Bytes) -> Self {
+        let none = || Box::new(Extras { body: None, record: None, is_watched: false, pending: Mutex::default() });
+        self.extras.get_or_insert_with(none).body = Some(body);
+        self
+    }
+
     pub(super) fn anonymous(upstream: usize, onward: Onward, body: Option<Bytes>) -> Self {
         Self::new(None, upstream, onward, body, None)
     }

@@ -13,7 +13,7 @@ use super::introduction::Introduction;
 use super::window::Window;
 use crate::audit::Event;
 use crate::config::Config;
-use crate::model::{Ban, Code, DAY, Deployment, Member, Permissions, Refusal, Term, Time};
+use crate::model::{Ban, Binding, Code, DAY, Deployment, Member, Permissions, Refusal, Term, Time};
 use crate::policy::backend_credentials::Carrier;
 use crate::services::Services;
 use crate::store::Watch;
@@ -63,6 +63,8 @@ pub struct Key {
     pub retires_at: Option<Time>,
     pub rate_limit: Option<u32>,
     pub scope: Option<Arc<Permissions>>,
+    /// None if it asks for nothing.
+    pub(super) binding: Option<Box<Binding>>,
     pub(super) window: Arc<Window>,
 }
 
@@ -113,6 +115,10 @@ impl Caller {
             Via::Session(_) | Via::BackendSession { .. } => None,
             Via::Key(key) => Some(key),
         }
+    }
+
+    pub fn binding(&self) -> Option<&Binding> {
+        self.key()?.binding.as_deref()
     }
 
     pub(super) fn needs_renewal(&self, config: &Config, now: Time) -> bool {

@@ -12,6 +12,7 @@
 mod addresses;
 mod applications;
 mod backend;
+mod bound;
 mod caller;
 mod credential;
 mod introduction;

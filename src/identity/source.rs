@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Method};
+use http::{HeaderMap, HeaderValue, Method, Uri};
 use serde_json::Value;
 
 use super::caller::Caller;
@@ -15,6 +15,7 @@ use super::onward::{Onward, Pending};
 use super::stored::wallet::Verified;
 use crate::audit::Event;
 use crate::config::Config;
+use crate::credential::request_signature::SignedBody;
 use crate::model::{Factor, Outcome, Refusal, Time};
 use crate::policy::hosts::Arrival;
 use crate::policy::rate::Quota;
@@ -30,6 +31,8 @@ pub struct Request<'a> {
     pub method: &'a Method,
     /// The path and query as they will be forwarded.
     pub target: &'a str,
+    /// As the client sent it, and so as a signature covers it.
+    pub sent: &'a Uri,
     pub headers: &'a HeaderMap,
     pub websocket: bool,
     pub client: IpAddr,
@@ -45,6 +48,8 @@ pub struct Findings {
     /// A renewed session's cookie.
     pub cookie: Option<HeaderValue>,
     pub verification: Option<Factor>,
+    /// What a signed request's body must be, until it has been read.
+    pub signed_body: Option<Box<SignedBody>>,
     /// The verification that a wallet code was spent on.
     pub spent: Option<Verified>,
     /// When a backend was last asked about the caller, for this request.
@@ -123,6 +128,14 @@ pub(super) trait Source: Send + Sync {
         Onward::default()
     }
 
+    /// Whether someone behind the gate will take a key from a request that needs no caller.
+    fn hands_on_key(&self, request: &Request<'_>) -> bool;
+
+    /// False spares such a request the look-up of its key.
+    async fn may_have_bound_keys(&self) -> Outcome<bool> {
+        Ok(true)
+    }
+
     fn account_call(&self, _: &Request<'_>) -> Option<AccountCall> {
         None
     }
@@ -156,6 +169,11 @@ impl Findings {
 
     pub fn add_details(&self, event: &mut Event) {
         event.details.extend(self.details.iter().map(|(name, value)| ((*name).to_owned(), value.clone())));
+    }
+
+    /// Refuses a body other than the one that the request's signature covers.
+    pub fn check_body(&mut self, body: &[u8]) -> Result<(), Refusal> {
+        self.signed_body.take().map_or(Ok(()), |signed| signed.check(body))
     }
 
     /// An audit event that says who the caller is, as far as that is known.

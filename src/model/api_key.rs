@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::binding::Binding;
 use super::{Digest, KeyId, OrgId, Time, UserId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -30,6 +31,8 @@ pub struct ApiKey {
     pub is_unverified: bool,
     /// None leaves the creator's role as the only bound.
     pub permissions: Option<Permissions>,
+    #[serde(default, skip_serializing_if = "Binding::is_open")]
+    pub binding: Binding,
     pub metadata: Option<serde_json::Value>,
     /// The operator's limit for this key, in place of `api_keys.rate_limit`.
     pub rate_limit: Option<u32>,

@@ -45,6 +45,8 @@ codes! {
     InvalidApiKey 401 "INVALID_API_KEY" "This API key is not known. Check it, or create a new one.";
     KeyDisabled 401 "KEY_DISABLED" "This API key is disabled. Enable it, or create a new one.";
     KeyExpired 401 "KEY_EXPIRED" "This API key has expired. Create a new one.";
+    AddressNotAllowed 403 "ADDRESS_NOT_ALLOWED" "This API key may not be used from this address.";
+    InvalidSignature 401 "INVALID_SIGNATURE" "This API key needs a signature on each request. Sign it as RFC 9421 says.";
     InvalidOrigin 403 "INVALID_ORIGIN" "This request came from another site. Ask the operator to list it in server.allowed_origins.";
     RateLimited 429 "RATE_LIMITED" "This API key is over its limit. Wait until the window resets.";
     TwoFactorSetupRequired 403 "TWO_FACTOR_SETUP_REQUIRED" "Set up two-factor authentication to continue.";
@@ -56,6 +58,7 @@ codes! {
     WalletFactorNotSet 403 "WALLET_FACTOR_NOT_SET" "That wallet factor is not set up. Use another, or set it up first.";
     WalletVerificationFailed 403 "WALLET_VERIFICATION_FAILED" "That value is wrong or was already used. Try again.";
     WalletLocked 429 "WALLET_LOCKED" "Too many wrong values. Wait, or use a recovery code.";
+    SigningFrozen 403 "SIGNING_FROZEN" "Signing is frozen. Ask the operator to lift the freeze.";
     RuleDenied 403 "RULE_DENIED" "A rule does not allow this request. Ask the gateway's operator about it.";
     FactUnreadable 400 "FACT_UNREADABLE" "A rule cannot read this request's asset, amount or destination. Send each once, in its plain form.";
     ApprovalRequired 403 "APPROVAL_REQUIRED" "This request needs approval. Send it again once it is approved.";

@@ -10,6 +10,8 @@ use x509_parser::parse_x509_certificate;
 use zeroize::Zeroizing;
 
 use super::{Flaw, flaw};
+use crate::credential::request_signature::is_usable;
+use crate::model::{Curve, PublicKey};
 
 const BEGIN: &str = "-----BEGIN ";
 const DASHES: &str = "-----";
@@ -73,6 +75,28 @@ pub fn private_key(file: &[u8]) -> Result<PrivateKeyDer<'static>, Flaw> {
         (None, _) => {
             flaw("holds a key that is cut short or damaged", "copy it again, from its BEGIN line to its END line")
         }
+    }
+}
+
+/// The one Ed25519 or P-256 public key in a file.
+pub fn public_key(file: &[u8]) -> Result<PublicKey, Flaw> {
+    const EXPORT: &str = "write it with `openssl pkey -in PRIVATE_KEY -pubout`";
+    let blocks = blocks(file);
+    if blocks.iter().any(|block| block.label.ends_with("PRIVATE KEY")) {
+        return flaw("holds a private key, which must stay with the client", &format!("give the public one; {EXPORT}"));
+    }
+    let der = match &blocks[..] {
+        [Block { label, der: Some(der), .. }] if label.is_empty() || label.ends_with("PUBLIC KEY") => der,
+        [Block { der: None, .. }] => {
+            return flaw("is cut short or damaged", "copy it again, from its BEGIN line to its END line");
+        }
+        [_, _, ..] => return flaw("holds more than one key", "give one"),
+        _ => return flaw("holds no public key in PEM", EXPORT),
+    };
+    let read = |curve: Curve| Some(PublicKey { curve, point: der.strip_prefix(curve.preamble())?.to_vec() });
+    match [Curve::Ed25519, Curve::P256].into_iter().find_map(read).filter(is_usable) {
+        Some(key) => Ok(key),
+        None => flaw("is no Ed25519 or uncompressed P-256 key", "make one with `openssl genpkey -algorithm ed25519`"),
     }
 }
 

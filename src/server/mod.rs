@@ -88,7 +88,8 @@ impl Server {
             workers,
             _ownership: ownership,
         };
-        served::record_start(&server.gateway().services, &config)?;
+        let before_start = served::record_start(&server.gateway().services, &config)?;
+        server.reloader.webhooks.adopt(&config.webhooks, before_start);
         let inside = server.runtime.enter();
         for listener in public {
             let door = listeners::Door {
@@ -171,6 +172,7 @@ impl Server {
         proxy.gateway.accounts.outbox.flush();
         proxy.flush_access_log();
         served::record_stop(&proxy.gateway.services);
+        self.reloader.webhooks.stop();
         tracing::info!("stopped");
     }
 }

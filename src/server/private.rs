@@ -62,7 +62,9 @@ async fn check_ready(proxy: &Arc<Proxy>) -> anyhow::Result<()> {
         let services = &checked.gateway.services;
         anyhow::ensure!(!checked.is_draining(), "shutting down");
         anyhow::ensure!(!services.audit.is_failing(), "the audit log cannot be written");
-        services.store.check_ready()
+        services.store.check_ready()?;
+        // Sets their gauge, also on a node that nobody asks to sign.
+        checked.gateway.gate.freezes.get().map(drop)
     })
     .await?;
     proxy.gateway.services.metrics.ready.set(result.is_ok().into());

@@ -10,8 +10,10 @@ use super::{notify, served};
 use crate::config::{Config, digest_of};
 use crate::proxy::Proxy;
 use crate::store::engine::Notice;
+use crate::webhooks::Webhooks;
 
 pub(super) struct Reloader {
+    pub webhooks: Webhooks,
     proxy: Arc<Proxy>,
     renewer: Arc<Renewer>,
     /// What the listeners and the store were opened with.
@@ -32,7 +34,8 @@ impl Reloader {
     pub fn new(proxy: Arc<Proxy>, renewer: Arc<Renewer>, config: Arc<Config>) -> Self {
         let loaded = loaded(&config);
         let state = Mutex::new(State { last_seen: loaded.clone(), last_tried: loaded, last_error: None });
-        let reloader = Self { proxy, renewer, started_with: Arc::clone(&config), state };
+        let webhooks = Webhooks::new(Arc::clone(&proxy.gateway.services));
+        let reloader = Self { webhooks, proxy, renewer, started_with: Arc::clone(&config), state };
         reloader.adopt(&config);
         reloader
     }
@@ -68,6 +71,7 @@ impl Reloader {
             true => Ok(new),
             false => Err("changes identity.source, which takes a restart".to_owned()),
         });
+        let reached = services.audit.known_records();
         let recorded = loading.and_then(|new| match served::record_reload(services, &old, &new) {
             Ok(()) => Ok(new),
             Err(error) => Err(format!("cannot be put on record: {error:#}")),
@@ -80,10 +84,12 @@ impl Reloader {
                 config.store = self.started_with.store.clone();
                 config.audit = self.started_with.audit.clone();
                 let reads_anew = config.backend != old.backend;
+                let webhooks = config.webhooks.clone();
                 self.proxy.reconfigure(Arc::new(config));
                 if reads_anew {
                     services.store.changes.hear(&Notice::Everything);
                 }
+                self.webhooks.adopt(&webhooks, reached);
                 metrics.reloads.with_label_values(&["ok"]).inc();
                 tracing::info!("reloaded the config");
                 true

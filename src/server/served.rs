@@ -6,8 +6,10 @@ use crate::audit::{Event, Settings};
 use crate::config::Config;
 use crate::services::Services;
 
-pub(super) fn record_start(services: &Services, config: &Config) -> Result<()> {
+/// Returns the number of the last record from before this start.
+pub(super) fn record_start(services: &Services, config: &Config) -> Result<u64> {
     services.audit.take_files()?;
+    let reached = services.audit.known_records();
     let (before, settings) =
         (Settings::last_served(&services.store, &services.audit)?, Settings::of(config, &services.keys));
     let mut event = line("start", services, config, &settings, &before);
@@ -15,7 +17,7 @@ pub(super) fn record_start(services: &Services, config: &Config) -> Result<()> {
     services.audit.keep(event);
     remember(services, &settings);
     drop(services.audit.flush());
-    Ok(())
+    Ok(reached)
 }
 
 /// Fails if the line cannot be written and the new config may allow more than the old. Renewed

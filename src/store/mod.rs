@@ -193,6 +193,13 @@ impl Store {
         self.engine.is_hearing() && self.changes.spared(stamp)
     }
 
+    /// Returns once each other node has heard of this one's commits, or no longer trusts its memory.
+    pub fn await_other_nodes(&self) {
+        if self.is_shared() {
+            std::thread::sleep(Duration::from_secs(1));
+        }
+    }
+
     /// The claim, if this node is the one to do a chore that one node should do about once in `period`.
     pub fn claim(&self, chore: &str, period: Duration, now: Time) -> Result<Option<Claim>> {
         let renewed = |last: Option<Claim>| Claim {

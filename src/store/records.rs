@@ -19,6 +19,7 @@ use crate::model::{
     HostCertificate, Invitation, KeyLimit, KeyUse, Member, Organization, Passkey, Session, SigningKeys, TenantName,
     Ticket, Total, TotalPage, TrustedDevice, UnknownName, User, Username, Wallet, Withdrawal,
 };
+use crate::model::{Freeze, KeyBinding, LostNonces, SpentNonce, UserId};
 
 pub trait Record: Serialize + DeserializeOwned {
     const KIND: &'static str;
@@ -121,6 +122,9 @@ records! {
     Allowance "allowance" |r| id r.key_id;
     Total "total" |r| id r.id;
     TotalPage "total_page" |r| id TotalPage::id_of(&r.total, r.number);
+    SpentNonce "spent_nonce" |r| id r.hash;
+    LostNonces "lost_nonces" |_| id ONLY;
+    Freeze "freeze" |r| id Freeze::id_of(r.organization.as_ref()), notice Notice::User(freezes_subject());
     BackendWallet "backend_wallet" |r| id r.counts.user_id;
     BackendName "backend_name" |r| id r.name.0;
     BackendChange "backend_change" |r| id r.slot, notice r.subject.clone().map_or(Notice::Everything, Notice::User);
@@ -142,6 +146,23 @@ impl Record for KeyLimit {
     fn notice(&self) -> Option<Notice> {
         Some(Notice::Everything)
     }
+}
+
+impl Record for KeyBinding {
+    const KIND: &'static str = "key_binding";
+
+    fn id(&self) -> String {
+        self.key_id.to_string()
+    }
+
+    fn notice(&self) -> Option<Notice> {
+        Some(Notice::Everything)
+    }
+}
+
+/// Changes to freezes are told under this name, so that they outdate no cached caller.
+pub fn freezes_subject() -> UserId {
+    "freezes".to_owned().into()
 }
 
 /// The id of a record that belongs to two things: a member's organization and user, say.

@@ -37,6 +37,7 @@ pub fn import(writer: &mut Writer<'_>, memberships: &Memberships, limit: Limit) 
             start: row.get("start").unwrap_or_default().to_owned(),
             prefix: row.get("prefix").unwrap_or_default().to_owned(),
             secret: keys.digest(Use::ApiKey, "", &sha256),
+            binding: Default::default(),
             retiring: None,
             locked: false,
             may_sign: false,

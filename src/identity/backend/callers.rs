@@ -19,11 +19,11 @@ use crate::identity::caller::{Caller, Key, Presentation, Via, Vouched};
 use crate::identity::introduction::{Introduction, Particulars};
 use crate::identity::signer::CurrentSigner;
 use crate::identity::usage::KeyUsage;
-use crate::model::{Code, HOUR, KeyId, KeyLimit, Outcome, Refusal};
+use crate::model::{Code, HOUR, KeyBinding, KeyId, KeyLimit, Outcome, Refusal};
 use crate::outbound;
 use crate::policy::backend_credentials::Carrier;
 use crate::services::Services;
-use crate::store::{Cache, Stamp};
+use crate::store::{Cache, Cursor, Stamp};
 
 const REFUSAL_KEPT_FOR: Duration = Duration::from_secs(5);
 const MOST_AT_ONCE: usize = 64;
@@ -37,6 +37,8 @@ pub struct BackendCallers {
     lookups: Cache<Lookup>,
     at_once: Semaphore,
     unknown: AddressTally,
+    /// Whether the operator has bound any key, and as of when.
+    any_bound: Mutex<Option<(Stamp, bool)>>,
 }
 
 #[derive(Clone, Copy)]
@@ -77,6 +79,7 @@ impl BackendCallers {
             lookups: Cache::new(config.store.cache_entries, 8 * HOUR),
             at_once: Semaphore::new(MOST_AT_ONCE),
             unknown: AddressTally::default(),
+            any_bound: Mutex::default(),
         }
     }
 
@@ -180,6 +183,18 @@ impl BackendCallers {
         Ok(result?)
     }
 
+    pub(super) async fn is_any_bound(&self) -> Outcome<bool> {
+        let (store, known) = (&self.services.store, *self.any_bound.lock());
+        if let Some((_, any)) = known.filter(|&(stamp, _)| store.is_current_everywhere(stamp)) {
+            return Ok(any);
+        }
+        let stamp = store.changes.stamp();
+        let first = self.services.blocking(|services| Ok(services.store.page::<KeyBinding>(&mut Cursor::default())?));
+        let any = !first.await?.is_empty();
+        *self.any_bound.lock() = Some((stamp, any));
+        Ok(any)
+    }
+
     /// Lets go of what is idle.
     pub(in crate::identity) fn tidy(&self) {
         self.lookups.tidy();
@@ -263,6 +278,7 @@ fn assemble(
             retires_at: None,
             rate_limit: services.store.view().get::<KeyLimit>(&key.id)?.map(|limit| limit.requests),
             scope: key.scope.map(Arc::new),
+            binding: services.store.view().get::<KeyBinding>(&key.id)?.map(|bound| Box::new(bound.binding)),
             window: usage.window(&KeyId::from(key.id)),
         }),
     };

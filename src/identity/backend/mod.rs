@@ -132,6 +132,18 @@ impl Source for Vouching {
         Onward { credentials, pending: pending.into_iter().collect() }
     }
 
+    fn hands_on_key(&self, request: &Request<'_>) -> bool {
+        let config = request.config;
+        let Some(backend) = config.backend.as_ref().filter(|_| request.route != Request::OWN) else { return false };
+        let upstream = request.route().upstream;
+        (upstream == backend.upstream || config.upstreams[upstream].forward_credentials)
+            && presented::has_key(request.headers, backend)
+    }
+
+    async fn may_have_bound_keys(&self) -> Outcome<bool> {
+        self.callers.is_any_bound().await
+    }
+
     fn account_call(&self, request: &Request<'_>) -> Option<AccountCall> {
         Call::of(request, request.config.backend.as_ref()?).map(|call| AccountCall { needs_body: call.needs_body() })
     }

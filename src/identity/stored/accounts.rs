@@ -160,6 +160,7 @@ impl StoredCallers {
                     retires_at: *retires_at,
                     rate_limit: key.rate_limit,
                     scope: key.permissions.as_ref().map(|scope| self.share(scope)).transpose()?,
+                    binding: key.binding.is_bound().then(|| Box::new(key.binding.clone())),
                     window: self.usage.window(&key.id),
                 });
                 (&key.user_id, Some(&key.organization_id), Some(&key.id), via)

@@ -75,6 +75,11 @@ impl Source for Stored {
         Ok(Confirmed { wallet, body, proves_value, pending: None })
     }
 
+    fn hands_on_key(&self, request: &Request<'_>) -> bool {
+        request.route == Request::OWN
+            && matches!(Credential::from_headers(request.headers), Ok(Some(Credential::Key(_))))
+    }
+
     fn explain_wallet(&self, caller: &Caller, now: Time) -> Outcome<String> {
         let wallet = self.0.services.store.view().wallet(&caller.introduction.user().to_owned().into())?;
         let factors = wallet.factors();

@@ -120,6 +120,11 @@ impl Exchange<'_> {
         }
         let (gateway, config) = (Arc::clone(&self.proxy.gateway), Arc::clone(&self.site.config));
         let (head, id, client) = (session.req_header().as_owned_parts(), self.id.clone(), self.client);
+        if own != Own::Gateway {
+            let request = own_request(&head, &id, &config, self.arrival, client, self.now);
+            gateway.gate.check_binding_ahead(&request, &mut self.findings).await?;
+            self.findings.check_body(&body)?;
+        }
         let (is_logged, host) = (self.proxy.access_log.is_some(), self.arrival.host.id);
         let answering = tokio::task::spawn_blocking(move || {
             let arrival = config.hosts.arrival(config.hosts.get(host), &head.headers);
@@ -163,19 +168,9 @@ impl Exchange<'_> {
         if let Some(reply) = entry.elsewhere(&web_request(&head, &path, &id, &config, arrival, client, now))? {
             return Ok(reply);
         }
-        let request = identity::Request {
-            id: as_text(&id),
-            config: &config,
-            arrival,
-            route: identity::Request::OWN,
-            method: &head.method,
-            target: head::target_of(&head.uri),
-            headers: &head.headers,
-            websocket: false,
-            client,
-            now,
-        };
+        let request = own_request(&head, &id, &config, arrival, client, now);
         let caller = gateway.gate.admit_own(&request, entry.takes_keys, &mut self.findings).await?;
+        self.findings.check_body(&body)?;
         let host = arrival.host.id;
         let answering = tokio::task::spawn_blocking(move || {
             let arrival = config.hosts.arrival(config.hosts.get(host), &head.headers);
@@ -185,6 +180,29 @@ impl Exchange<'_> {
         let answer = answering.await.map_err(anyhow::Error::from)?;
         self.findings.audited = true;
         answer
+    }
+}
+
+fn own_request<'a>(
+    head: &'a http::request::Parts,
+    id: &'a HeaderValue,
+    config: &'a Arc<Config>,
+    arrival: Arrival<'a>,
+    client: IpAddr,
+    now: Time,
+) -> identity::Request<'a> {
+    identity::Request {
+        id: as_text(id),
+        config,
+        arrival,
+        route: identity::Request::OWN,
+        method: &head.method,
+        target: head::target_of(&head.uri),
+        sent: &head.uri,
+        headers: &head.headers,
+        websocket: false,
+        client,
+        now,
     }
 }
 

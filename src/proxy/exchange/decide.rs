@@ -82,6 +82,19 @@ impl Exchange<'_> {
         let limits = &config.limits;
         let permit = match admission {
             Err(failure) => return Box::pin(self.overlook(session, index, &target, failure, None)).await,
+            Ok(Admission::Permitted(permit)) if self.findings.signed_body.is_some() => {
+                let limit = limits.signing_body_size.min(limits.body_size);
+                if let Err(refusal) = body::check_length(session, limit) {
+                    return Box::pin(self.overlook(session, index, &target, refusal.into(), None)).await;
+                }
+                let body = Box::pin(body::read(session, limit, limits.body_timeout)).await?;
+                if let Err(refusal) = self.findings.check_body(&body) {
+                    return Box::pin(self.overlook(session, index, &target, refusal.into(), Some(body))).await;
+                }
+                let request = gate_request(session, &id, config, matched, &target, client, now);
+                let latest = Arc::clone(&self.proxy.site().config);
+                Box::pin(gate.attach(permit, &request, body, &latest)).await?
+            }
             Ok(Admission::Permitted(permit)) => body::check_length(session, limits.body_size).map(|()| permit)?,
             Ok(Admission::AwaitsWallet(authorized)) => {
                 let limit = limits.signing_body_size.min(limits.body_size);
@@ -89,6 +102,9 @@ impl Exchange<'_> {
                     return Box::pin(self.overlook(session, index, &target, refusal.into(), None)).await;
                 }
                 let body = Box::pin(body::read(session, limit, limits.body_timeout)).await?;
+                if let Err(refusal) = self.findings.check_body(&body) {
+                    return Box::pin(self.overlook(session, index, &target, refusal.into(), Some(body))).await;
+                }
                 let request = gate_request(session, &id, config, matched, &target, client, now);
                 let latest = Arc::clone(&self.proxy.site().config);
                 match Box::pin(gate.confirm(authorized, &request, body.clone(), latest, &mut self.findings)).await {
@@ -99,8 +115,11 @@ impl Exchange<'_> {
             Ok(Admission::AccountCall(call)) => {
                 body::check_length(session, limits.body_size)?;
                 let mut body = None;
-                if call.needs_body {
+                if call.needs_body || self.findings.signed_body.is_some() {
                     body = Some(Box::pin(body::read(session, web::api::LARGEST_BODY, limits.body_timeout)).await?);
+                }
+                if let Err(refusal) = self.findings.check_body(body.as_deref().unwrap_or_default()) {
+                    return Box::pin(self.overlook(session, index, &target, refusal.into(), body)).await;
                 }
                 let request = gate_request(session, &id, config, matched, &target, client, now);
                 Box::pin(gate.attend(&request, body, &mut self.findings)).await?
@@ -164,6 +183,7 @@ fn gate_request<'a>(
         route,
         method: &head.method,
         target: head::target_of(target),
+        sent: &head.uri,
         headers: &head.headers,
         websocket,
         client,

@@ -9,7 +9,7 @@ use super::endpoint::Access::Enrolled;
 use super::endpoint::{Endpoint, nullable};
 use super::listing::{Arrangement, page};
 use super::views::{SUCCESS, Success, wire};
-use crate::account::api_keys::{self, Settings};
+use crate::account::api_keys::{self, Rebinding, Settings};
 use crate::credential::KEY_PREFIX;
 use crate::model::{ApiKey, KeyId, OrgId, Outcome, Permissions, Refusal, Secret, Time, UserId};
 
@@ -59,6 +59,10 @@ wire! { Deserialize:
         metadata: Option<Value>,
         /// Without it the key may do whatever its creator's role allows.
         permissions: Option<Permissions>,
+        /// The addresses and networks from which alone it works.
+        allowed_ips: Option<Vec<String>>,
+        /// Ed25519 or P-256, in PEM. Each request then needs an RFC 9421 signature.
+        public_key: Option<String>,
         /// Only the gateway's own prefix is accepted.
         prefix: Option<String>,
         /// Only the active organization is accepted.
@@ -79,6 +83,12 @@ wire! { Deserialize:
         metadata: Option<Option<Value>>,
         #[serde(default, deserialize_with = "nullable")]
         permissions: Option<Option<Permissions>>,
+        /// Null or empty for every address.
+        #[serde(default, deserialize_with = "nullable")]
+        allowed_ips: Option<Option<Vec<String>>>,
+        /// Null for no signature.
+        #[serde(default, deserialize_with = "nullable")]
+        public_key: Option<Option<String>>,
         #[serde(rename = "configId")]
         _config_id: Option<String>,
     }
@@ -131,6 +141,9 @@ wire! { Serialize:
         updated_at: Time,
         permissions: Option<Permissions>,
         metadata: Option<Value>,
+        /// Empty for every address.
+        allowed_ips: Vec<String>,
+        public_key: Option<String>,
         // Better Auth's clients read null here as "no quota", and there is one configuration.
         config_id: &'static str,
         remaining: (),
@@ -164,6 +177,7 @@ fn create(call: &mut Call<'_>, input: Create) -> Outcome<KeyWithSecret> {
         expires_in: Some(input.expires_in.map(seconds)),
         permissions: Some(input.permissions),
         metadata: Some(input.metadata),
+        binding: Rebinding::parse(Some(input.allowed_ips), Some(input.public_key))?,
     };
     let (key, secret) = api_keys::create(&call.context, actor, &settings)?;
     Ok(KeyWithSecret { key: secret, details: show(call, key)? })
@@ -178,9 +192,10 @@ fn get(call: &mut Call<'_>, input: Get) -> Outcome<Key> {
 }
 
 fn update(call: &mut Call<'_>, input: Update) -> Outcome<Key> {
-    let Update { key_id, name, enabled, expires_in, metadata, permissions, .. } = input;
+    let Update { key_id, name, enabled, expires_in, metadata, permissions, allowed_ips, public_key, .. } = input;
+    let binding = Rebinding::parse(allowed_ips, public_key)?;
     let settings =
-        Settings { name, enabled, expires_in: expires_in.map(|time| time.map(seconds)), permissions, metadata };
+        Settings { name, enabled, expires_in: expires_in.map(|time| time.map(seconds)), permissions, metadata, binding };
     show(call, api_keys::update(&call.context, call.actor()?, &key_id, &settings)?)
 }
 
@@ -241,6 +256,8 @@ fn show(call: &Call<'_>, key: ApiKey) -> Outcome<Key> {
         updated_at: key.updated_at,
         permissions: key.permissions,
         metadata: key.metadata,
+        allowed_ips: key.binding.addresses(),
+        public_key: key.binding.pem(),
         config_id: "default",
         remaining: (),
         refill_amount: (),

@@ -3,6 +3,7 @@
 
 mod call;
 mod entry;
+mod freeze;
 mod shell;
 
 use std::sync::LazyLock;
@@ -25,6 +26,7 @@ const BASE: &str = "/_gateway/";
 static ENTRIES: LazyLock<Vec<Entry>> = LazyLock::new(|| {
     let groups: Vec<Vec<Entry>> = vec![
         // One group for each feature.
+        freeze::entries(),
     ];
     groups.into_iter().flatten().collect()
 });

@@ -20,7 +20,7 @@ const SCRIPTS: &[(&str, &str)] = scripts! {
     "account.js" "account-devices.js" "account-organizations.js" "account-wallet.js" "alias.js" "api.js" "api-keys.js"
     "console.js" "dialogs.js" "dom.js" "forms.js" "joining.js" "lists.js" "members.js" "passkeys.js" "passwords.js" "qr.js"
     "secrets.js" "sign-in.js" "sign-out.js" "sign-up.js" "two-factor-setup.js" "users.js" "wallet-setup.js"
-    "kept.js" "links.js" "long-link.js" "tabs.js" "wallet-steps.js"
+    "freeze.js" "kept.js" "links.js" "long-link.js" "tabs.js" "wallet-steps.js"
 };
 
 /// `name` is the path under `/auth/`.
