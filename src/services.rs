@@ -1,5 +1,5 @@
 //! What identity, the gate and the account code all stand on: the store, its keys, the audit trail,
-//! metrics and the clock.
+//! mail, metrics and the clock.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -12,6 +12,7 @@ use parking_lot::{Condvar, Mutex};
 use crate::audit::{self, AuditLog};
 use crate::config::{self, Config};
 use crate::credential::keyring::Keyring;
+use crate::mail::Outbox;
 use crate::metrics::Metrics;
 use crate::model::{Clock, Outcome};
 use crate::store::Store;
@@ -23,6 +24,7 @@ pub struct Services {
     pub store: Store,
     pub keys: Arc<Keyring>,
     pub audit: AuditLog,
+    pub outbox: Arc<Outbox>,
     pub metrics: Metrics,
     pub clock: Clock,
     pub turns: Turns,
@@ -63,7 +65,8 @@ impl Services {
         let keys = Arc::new(keys);
         let audit =
             AuditLog::open(config, store.clone(), Arc::clone(&keys), clock.clone(), metrics.audit_errors.clone())?;
-        Ok(Self { store, keys, audit, metrics, clock, turns: Turns::default(), is_stand_in: false })
+        let outbox = Arc::new(Outbox::start(metrics.mails.clone())?);
+        Ok(Self { store, keys, audit, outbox, metrics, clock, turns: Turns::default(), is_stand_in: false })
     }
 
     /// Runs store work off the proxy's threads. It runs to its end even if nobody waits for it.

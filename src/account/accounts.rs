@@ -10,7 +10,7 @@ use crate::services::Services;
 
 pub struct Accounts {
     pub services: Arc<Services>,
-    pub outbox: Outbox,
+    pub outbox: Arc<Outbox>,
     pub(super) hashing: Hashing,
     pub(super) strangers: AddressTally,
 }
@@ -18,7 +18,7 @@ pub struct Accounts {
 impl Accounts {
     pub fn new(services: Arc<Services>, config: &Config) -> anyhow::Result<Self> {
         Ok(Self {
-            outbox: Outbox::start(services.metrics.mails.clone())?,
+            outbox: Arc::clone(&services.outbox),
             hashing: Hashing::start(config.server.threads.div_ceil(2).min(8))?,
             strangers: AddressTally::default(),
             services,

@@ -7,8 +7,8 @@ use anyhow::Result;
 use serde_json::{Map, Value, json};
 
 use crate::model::{
-    ApiKey, Invitation, InvitationStatus, Member, Organization, Passkey, Purpose, Session, Ticket, TrustedDevice,
-    TwoFactor, User, Wallet,
+    ApiKey, ApprovalKey, HeldContent, Invitation, InvitationStatus, Member, Organization, Passkey, Purpose, Session,
+    Ticket, TrustedDevice, TwoFactor, User, Wallet,
 };
 use crate::model::{Freeze, KeyBinding};
 use crate::policy::roles::Roles;
@@ -59,6 +59,8 @@ impl Changes {
         changes.list::<Invitation>(tx, roles)?;
         changes.weigh(tx, |_: &Session| true)?;
         changes.weigh(tx, |_: &TrustedDevice| true)?;
+        changes.weigh(tx, |_: &ApprovalKey| true)?;
+        changes.weigh(tx, |_: &HeldContent| true)?;
         changes.weigh(tx, |ticket: &Ticket| ticket.purpose != Purpose::SpentChallenge)?;
         Ok(changes)
     }

@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use super::changes::Changes;
 use super::{Accounts, withdrawals};
+use crate::approval::standing;
 use crate::audit::Event;
 use crate::config::Config;
 use crate::credential::keyring::Keyring;
@@ -113,15 +114,20 @@ impl<'a> Context<'a> {
         &self,
         mut change: impl FnMut(&mut Tx<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
-        let mut recorded = None;
+        let (audit, mut recorded, mut ended) = (&self.accounts.services.audit, None, Vec::new());
         let result = self.store().change(|tx| {
-            recorded = None;
+            (recorded, ended) = (None, Vec::new());
             let result = change(tx)?;
             if tx.has_writes() {
+                ended = standing::follow(tx, self.config, self.accounts.services.clock.now())?;
+                ended.iter_mut().try_for_each(|line| audit.hold(tx, line))?;
                 recorded = Some(self.record(tx)?);
             }
             Ok(result)
         });
+        if result.is_ok() {
+            ended.into_iter().for_each(|line| audit.keep(line));
+        }
         // Also after an error, which may have come after the write.
         if let Some(event) = recorded {
             self.event.replace(event);

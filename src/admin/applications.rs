@@ -49,7 +49,7 @@ fn hosts(config: &Config) -> Vec<String> {
         .map(|route| format!("{} is served on every host, whose scripts can all use it; give it hosts", named(route)));
     let detours = routes.iter().filter(|route| !route.signing).filter_map(|route| {
         let is_elsewhere = |signer: &&Route| {
-            config.hosts.all().any(|host| route.audience.is_on(host.id) && !signer.audience.is_on(host.id))
+            config.hosts.routed().any(|host| route.audience.is_on(host.id) && !signer.audience.is_on(host.id))
         };
         let signer = route.signed_elsewhere.iter().map(|&index| &routes[index]).find(is_elsewhere)?;
         Some(format!(

@@ -56,6 +56,9 @@ fn verify(services: &Services, from: Option<u64>) -> Outcome<Report> {
         None => format!("The chain is whole: {} records.", found.records),
         Some(fault) => format!("{fault}\nThe {} records before it are good.", found.records),
     };
+    if found.approvals > 0 {
+        text += &format!("\nSignatures of approval keys that hold: {}.", found.approvals);
+    }
     let (held, mut others) = (services.store.select(|_: &HeldLine| true)?, Vec::new());
     let anchors = services.store.select(|_: &Anchor| true)?;
     for anchor @ Anchor { trail, host, path, seq, at, .. } in &anchors {
@@ -66,10 +69,13 @@ fn verify(services: &Services, from: Option<u64>) -> Outcome<Report> {
             others.push(json!({ "host": host, "path": path, "records": seq, "at": at, "waiting": waiting }));
         }
     }
-    let Verification { from, records, fault } = found;
+    let Verification { from, records, approvals, fault } = found;
     let ok = fault.is_none();
-    Ok(Report::new(text, json!({ "ok": ok, "from": from, "records": records, "fault": fault, "otherTrails": others }))
-        .ok_if(ok))
+    let mut json = json!({ "ok": ok, "from": from, "records": records, "fault": fault, "otherTrails": others });
+    if approvals > 0 {
+        json["approvalSignatures"] = approvals.into();
+    }
+    Ok(Report::new(text, json).ok_if(ok))
 }
 
 fn accept(operator: &Operator<'_>, from: u64, reason: &str) -> Outcome<Report> {

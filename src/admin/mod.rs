@@ -2,6 +2,7 @@
 //! in a running gateway. Whoever can run them holds the key file, so no permission is checked.
 
 mod applications;
+mod approvals;
 mod audit;
 mod backend;
 mod binding;
@@ -76,6 +77,9 @@ pub enum Command {
     /// List and reset wallet factors
     #[command(subcommand)]
     Wallet(wallets::WalletCommand),
+    /// List and cancel held requests, and reset approval keys
+    #[command(subcommand)]
+    Approval(approvals::ApprovalCommand),
     /// Verify and search the audit log
     #[command(subcommand)]
     Audit(audit::AuditCommand),
@@ -112,6 +116,7 @@ impl Command {
                 | Command::Doctor
                 | Command::Describe(_)
                 | Command::Audit(_)
+                | Command::Approval(_)
                 | Command::User(users::UserCommand::List | users::UserCommand::Show { .. })
                 | Command::Org(organizations::OrgCommand::List | organizations::OrgCommand::Members { .. })
                 | Command::Key(keys::KeyCommand::List { .. })
@@ -191,6 +196,7 @@ pub fn execute_as(
         Command::Session(command) => sessions::run(&operator, command),
         Command::Passkey(command) => passkeys::run(&operator, command),
         Command::Wallet(command) => wallets::run(&operator, command),
+        Command::Approval(command) => approvals::run(&operator, command),
         Command::Audit(command) => audit::run(&mut operator, command),
         Command::Rotate(command) => upkeep::rotate(&operator, &command),
         Command::Import(command) => import::run(&mut operator, command),

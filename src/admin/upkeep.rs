@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{Operator, Output, Report};
+use crate::approval::upkeep::end_restored;
 use crate::audit::{Event, SystemUser};
 use crate::config::Config;
 use crate::credential::keyring::Keyring;
@@ -117,8 +118,9 @@ pub(super) fn key_file_fault(operator: &Operator<'_>) -> Option<String> {
 
 /// The caller must own the node's state.
 pub fn restore(config: &Config, file: &Path, revoke: bool) -> Result<Report> {
-    let clock = Clock::default();
+    let (clock, mut ended) = (Clock::default(), Vec::new());
     let summary = backup::restore(&config.store, file, |store, keys| {
+        ended = end_restored(store, clock.now())?;
         spend_one_time_codes(store, clock.now())?;
         store.change(|tx| tx.put(&LostNonces { until: clock.now() + request_signature::FURTHEST_AHEAD }))?;
         if revoke { revoke_everything(store, keys) } else { Ok(()) }
@@ -131,6 +133,7 @@ pub fn restore(config: &Config, file: &Path, revoke: bool) -> Result<Report> {
     let freezes = super::freeze::findings(&services.store)?;
     let frozen: String = freezes.iter().map(|freeze| format!("\nwarning: {freeze}.")).collect();
     services.audit.keep(event);
+    ended.into_iter().for_each(|line| services.audit.keep(line));
     // The backup knows how far the trail had come, so restoring hides no loss of it.
     let trail = super::audit::fault(&services);
     let loss =

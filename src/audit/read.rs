@@ -10,6 +10,7 @@ use serde::Serialize;
 use super::anchor::Origin;
 use super::chain::{self, HEAD_LOST, Head, Link};
 use super::files::{self, each_line, head_path, seq_of};
+use crate::credential::approval_key;
 use crate::credential::keyring::Keyring;
 
 #[derive(Debug, Serialize)]
@@ -18,6 +19,9 @@ pub struct Verification {
     pub from: u64,
     /// How many records were found good.
     pub records: u64,
+    /// How many of them hold an approval key's signature, which was checked.
+    #[serde(skip)]
+    pub approvals: u64,
     /// The first fault, if there is one.
     pub fault: Option<Fault>,
 }
@@ -47,7 +51,7 @@ pub(super) fn verify_node(
 ) -> Result<Verification> {
     let known: Vec<_> = origin.expected().into_iter().chain(reached).collect();
     if known.is_empty() && !origin.is_overdue && files::any_written(log).is_none() {
-        return Ok(Verification { from, records: 0, fault: None });
+        return Ok(Verification { from, records: 0, approvals: 0, fault: None });
     }
     let head = read_head(log, keys).filter(|head| head.trail.as_ref().is_none_or(|trail| origin.covers(trail)));
     check(log, keys, from, head.map(|head| head.link), &known)
@@ -62,7 +66,7 @@ fn read_head(log: &Path, keys: &Keyring) -> Option<Head> {
 fn check(log: &Path, keys: &Keyring, from: u64, head: Option<Link>, known: &[Link]) -> Result<Verification> {
     let (mut last, mut records, mut end) = (None::<Link>, 0, (log.to_owned(), 1));
     let contradicted = |link: &Link| head.iter().chain(known).any(|known| known.seq == link.seq && known != link);
-    let mut fault = None::<Fault>;
+    let (mut fault, mut approvals) = (None::<Fault>, 0);
     // After a gap, the record that belonged in it. Finding it later means it was moved.
     let mut missing = None;
     each_line(log, 0, |file, line, text| {
@@ -80,6 +84,7 @@ fn check(log: &Path, keys: &Keyring, from: u64, head: Option<Link>, known: &[Lin
             }
             return Ok(ControlFlow::Continue(()));
         }
+        let evidence = approval_key::check_line(text);
         let problem = match place {
             None => Some(("changed: the line does not match its keyed hash".to_owned(), None)),
             Some(place) if place.link.seq > expected => {
@@ -97,8 +102,12 @@ fn check(log: &Path, keys: &Keyring, from: u64, head: Option<Link>, known: &[Lin
                 "removed: the head file was lost, so records may be missing here".to_owned(),
                 Some(expected.max(2)),
             )),
+            Some(_) if evidence == Some(false) => {
+                Some(("forged: the approval key's signature is not of this request and user".to_owned(), None))
+            }
             Some(place) => {
                 (last, records) = (Some(place.link), records + 1);
+                approvals += u64::from(evidence.is_some());
                 None
             }
         };
@@ -118,7 +127,7 @@ fn check(log: &Path, keys: &Keyring, from: u64, head: Option<Link>, known: &[Lin
     };
     let resumes_at = Some((due.max(reached) + 1).max(2));
     let fault = fault.or(at_end.map(|problem| Fault { file: end.0, line: end.1, problem, resumes_at }));
-    Ok(Verification { from, records, fault })
+    Ok(Verification { from, records, approvals, fault })
 }
 
 /// By its own `event`, and not by text that a user put in it.

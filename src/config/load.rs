@@ -62,7 +62,8 @@ fn parse(file: &Path, bytes: &[u8], unreadable: Severity) -> Result<Config, Prob
 
 fn read(root: &Table<'_>, file: &Path) -> Config {
     let (server_table, roles_table) = (root.table("server"), root.table("roles"));
-    let server = server::read(&server_table);
+    let (mut server, approvals_table) = (server::read(&server_table), root.table("approvals"));
+    let approvals = super::approvals::read(&approvals_table, &mut server);
     let pages_table = root.table("pages");
     let pages = pages::read(&pages_table, &server.origins);
     let upstreams = upstreams::read(root);
@@ -70,6 +71,9 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
     let known = applications::Known::new(&server, &roles_table, backend.as_ref());
     let routes = routes::read(root, &upstreams, &known, &pages, backend.as_ref());
     routes::check_pages(&pages_table, &pages, &routes);
+    let rules = rules::read(root, &routes, &known);
+    super::approvals::check_usable(root, &rules, &routes, backend.as_ref());
+    let hosts = applications::hosts(&server_table, &server, &routes, backend.as_ref());
     let (tls, sni) = tls::read(root, &server);
     Config {
         file: file.to_owned(),
@@ -89,8 +93,9 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
         wallet: accounts::wallet(&root.table("wallet")),
         api_keys: accounts::api_keys(&root.table("api_keys")),
         roles: roles::read(&roles_table, &routes),
-        rules: rules::read(root, &routes, &known),
-        hosts: applications::hosts(&server_table, &server, &routes, backend.as_ref()),
+        rules,
+        hosts: super::approvals::set_apart(&approvals_table, &approvals, hosts, &routes),
+        approvals,
         mail: mail::read(&root.table("mail"), &server),
         backend,
         server,

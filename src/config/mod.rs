@@ -3,6 +3,7 @@
 mod accounts;
 mod acme;
 mod applications;
+mod approvals;
 mod backend_routes;
 mod facts;
 mod identity;
@@ -32,6 +33,7 @@ use std::path::PathBuf;
 
 pub use accounts::{Accounts, ApiKeys, Quotas, TwoFactor, Wallet};
 pub use acme::Acme;
+pub use approvals::Approvals;
 pub use identity::Backend;
 pub use identity_headers::{Attribute, IdentityHeaders};
 pub use limits::Limits;
@@ -84,6 +86,7 @@ pub struct Config {
     pub upstreams: Vec<Upstream>,
     pub routes: Routes,
     pub rules: Rules,
+    pub approvals: Approvals,
 }
 
 impl Config {

@@ -1,5 +1,6 @@
 //! Passwords, codes, keys and tokens: how each is made and checked. No I/O.
 
+pub mod approval_key;
 pub mod backend_wallet;
 pub mod codes;
 mod foreign_key;

@@ -17,13 +17,15 @@ use webauthn_rs_proto::UserVerificationPolicy;
 
 use super::foreign_key::ForeignKey;
 use super::{random, sha256};
-use crate::model::{Code, Outcome, Passkey, Refusal, SessionId, Time, User};
+use crate::model::{Code, Outcome, Passkey, Refusal, SessionId, Time, User, UserId};
 use crate::policy::origin::Origins;
 
 /// In the flags, which follow the 32 bytes that name the site.
 const BACKUP_ELIGIBLE: u8 = 0x08;
 
 pub struct RelyingParty(Webauthn);
+
+pub type Registration = PasskeyRegistration;
 
 /// What the gateway must remember between the two halves of a ceremony.
 #[derive(Serialize, Deserialize)]
@@ -46,8 +48,19 @@ impl RelyingParty {
     }
 
     pub fn start_registration(&self, user: &User, held: &[Passkey]) -> anyhow::Result<(Value, PasskeyRegistration)> {
-        let handle = Uuid::from_slice(&sha256(user.id.as_str().as_bytes())[..16])?;
-        let (challenge, state) = self.0.start_passkey_registration(handle, user.email.as_str(), &user.name, None)?;
+        self.start_registration_of(user.id.as_str(), user.email.as_str(), &user.name, held)
+    }
+
+    /// A device keeps one credential for each `owner`.
+    pub fn start_registration_of(
+        &self,
+        owner: &str,
+        name: &str,
+        display_name: &str,
+        held: &[Passkey],
+    ) -> anyhow::Result<(Value, Registration)> {
+        let handle = Uuid::from_slice(&sha256(owner.as_bytes())[..16])?;
+        let (challenge, state) = self.0.start_passkey_registration(handle, name, display_name, None)?;
         let mut options = serde_json::to_value(challenge.public_key)?;
         // Signing in without a name needs a discoverable credential.
         options["authenticatorSelection"]["residentKey"] = "required".into();
@@ -65,6 +78,16 @@ impl RelyingParty {
         user: &User,
         now: Time,
     ) -> Outcome<Passkey> {
+        self.finish_registration_of(response, state, &user.id, now)
+    }
+
+    pub fn finish_registration_of(
+        &self,
+        response: &Attestation,
+        state: &Registration,
+        user: &UserId,
+        now: Time,
+    ) -> Outcome<Passkey> {
         let verified = self.0.finish_passkey_registration(response, state).map_err(|error| {
             Code::RegistrationFailed.because(format!("The passkey could not be verified ({error}). Start again."))
         })?;
@@ -74,7 +97,7 @@ impl RelyingParty {
         let transports = response.response.transports.iter().flatten();
         Ok(Passkey {
             id: random::id(),
-            user_id: user.id.clone(),
+            user_id: user.clone(),
             name: None,
             credential_id: BASE64_URL_SAFE_NO_PAD.encode(&credential.cred_id),
             public_key: BASE64_STANDARD.encode(public_key),
@@ -90,6 +113,13 @@ impl RelyingParty {
     pub fn start_authentication(&self) -> anyhow::Result<(Value, DiscoverableAuthentication)> {
         let (challenge, state) = self.0.start_discoverable_authentication()?;
         Ok((serde_json::to_value(challenge.public_key)?, state))
+    }
+
+    /// The state of a ceremony whose challenge is not random. The library has no call for that.
+    pub fn expecting(&self, challenge: &str) -> anyhow::Result<DiscoverableAuthentication> {
+        let mut state = serde_json::to_value(self.0.start_discoverable_authentication()?.1)?;
+        *state.pointer_mut("/ast/challenge").context("a ceremony's state has no challenge")? = challenge.into();
+        Ok(serde_json::from_value(state)?)
     }
 
     /// Requires user verification, and a counter that grows unless it stays 0, as synced ones do.

@@ -33,7 +33,7 @@ pub fn check_other_hosts(
         let prefix = config.upstreams[signer.upstream].strip_prefix.as_deref().unwrap_or_default();
         for method in methods.clone().filter(|method| signer.takes(method) && signer.signs(method)) {
             let there = format!("{prefix}{path}");
-            for other in config.hosts.all().filter(|other| other.id != host && signer.audience.is_on(other.id)) {
+            for other in config.hosts.routed().filter(|other| other.id != host && signer.audience.is_on(other.id)) {
                 match config.routes.find_on(other.id, method, &there).map(|found| found.destination) {
                     Ok(destination) if destination == Destination::Route(index) => {
                         let message = format!("This needs wallet verification. Send it to {}.", other.origins.own);

@@ -12,6 +12,7 @@ mod explain;
 mod explain_rules;
 mod freeze;
 mod observe;
+mod own;
 mod permit;
 mod rules;
 mod signing;
@@ -98,7 +99,8 @@ impl Gate {
 
     /// Lets a call to a backend's own account API go on, unless it is one guess too many.
     pub async fn attend(&self, request: &Request<'_>, body: Option<Bytes>, findings: &mut Findings) -> Outcome<Permit> {
-        let onward = self.identities.attend(request, body.as_ref(), findings).await?;
+        let mut onward = self.identities.attend(request, body.as_ref(), findings).await?;
+        onward.pending.extend(findings.shuts_out.take().map(|user| self.suspension(user)));
         Ok(Permit::anonymous(request.route().upstream, onward, body))
     }
 

@@ -104,7 +104,7 @@ fn may_sign_there(request: &Request<'_>, backend: usize) -> bool {
     let writes = [Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
     let mut methods = std::iter::once(request.method).chain(writes.iter().filter(|_| request.websocket));
     methods.any(|method| {
-        config.hosts.all().any(|host| match config.routes.find_on(host.id, method, &there) {
+        config.hosts.routed().any(|host| match config.routes.find_on(host.id, method, &there) {
             Ok(found) => matches!(found.destination, Destination::Route(at) if config.routes.all()[at].signs(method)),
             Err(refusal) => refusal.code != Code::NoRoute,
         })

@@ -12,6 +12,7 @@ use super::{Identities, tenants, usernames};
 use crate::config::Attribute;
 use crate::credential::host_cookie;
 use crate::model::{Code, MINUTE, Outcome, Secret, UserId};
+use crate::policy::hosts::Kind;
 use crate::policy::{basic_auth, cookies};
 
 impl Identities {
@@ -21,6 +22,8 @@ impl Identities {
             (Some(Credential::Key(key)), Some(other)) if key != other.expose() => Err(basic_auth::two_keys())?,
             (_, Some(key)) => Some(Credential::Key(key.expose())),
             (key @ Some(Credential::Key(_)), None) => key,
+            // It was carried there, and is all that `approval::carrying` leaves in the request.
+            (session, None) if request.arrival.host.kind == Kind::Approvals && self.backend.is_some() => session,
             _ if request.arrival.is_apart => cookies::HOST_SESSION
                 .read(request.headers)
                 .and_then(|cookie| host_cookie::verify(&self.services.keys, &request.arrival.host.name, cookie))

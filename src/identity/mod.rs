@@ -31,7 +31,7 @@ use bytes::Bytes;
 use http::HeaderValue;
 
 pub use addresses::AddressTally;
-pub use backend::BackendCallers;
+pub use backend::{BackendCallers, refuses_wallet_value};
 pub use caller::Caller;
 pub use credential::Credential;
 pub use introduction::Introduction;

@@ -54,6 +54,8 @@ pub struct Findings {
     pub spent: Option<Verified>,
     /// When a backend was last asked about the caller, for this request.
     pub(super) asked_at: Option<Instant>,
+    /// The user whom a call to a backend asks to ban or delete.
+    pub shuts_out: Option<String>,
     /// Whether the refusal is in the audit log already.
     pub audited: bool,
     /// What check 7 adds to the audit line: the facts and the rule.

@@ -2,6 +2,7 @@
 
 mod amount;
 mod api_key;
+mod approval;
 mod backend;
 mod binding;
 mod certificate;
@@ -22,6 +23,9 @@ mod wallet;
 
 pub use amount::Amount;
 pub use api_key::{Action, Allowance, ApiKey, KeyUse, Permissions, RetiringSecret};
+pub use approval::{
+    ApprovalKey, CarriedSession, Ended, Ending, HeldContent, HeldRequest, Membership, Person, Statement, Tenure, Vote,
+};
 pub use backend::{Attempt, BackendChange, BackendName, BackendWallet, KeyLimit, Spent};
 pub use binding::{Binding, Curve, KeyBinding, LostNonces, Network, PublicKey, SpentNonce};
 pub use certificate::{AcmeAccount, HostCertificate, Issued, OpenOrder, OrderFault, Setback};

@@ -75,6 +75,14 @@ codes! {
     PayloadTooLarge 413 "PAYLOAD_TOO_LARGE" "The body is too large.";
     HeadersTooLarge 431 "HEADERS_TOO_LARGE" "The request's headers are too large. Clear this site's cookies, or send less.";
 
+    // Approvals.
+    TooManyApprovals 429 "TOO_MANY_APPROVALS" "Too many of your requests wait for approval. Cancel some, or have them decided.";
+    ApprovalNotFound 404 "APPROVAL_NOT_FOUND" "Your organization has no such request. It may belong to another, or have ended over a week ago.";
+    ApprovalClosed 409 "APPROVAL_CLOSED" "This request has ended. Sending it again starts a new one.";
+    NotAnApprover 403 "NOT_AN_APPROVER" "You cannot decide on this request. It needs someone else.";
+    ApprovalKeyRequired 403 "APPROVAL_KEY_REQUIRED" "Only a security key approves this. Add an approval key first.";
+    ApprovalKeyFailed 403 "APPROVAL_KEY_FAILED" "The approval key's signature could not be verified. Try again.";
+
     // What the gateway depends on.
     BadGateway 502 "BAD_GATEWAY" "The service behind the gateway did not answer. Before repeating a change, check whether it took effect.";
     GatewayTimeout 504 "GATEWAY_TIMEOUT" "The service behind the gateway took too long. Before repeating a change, check whether it took effect.";

@@ -35,6 +35,8 @@ pub enum Kind {
     Application,
     /// Has routes of its own, where a backend keeps the sessions and so decides which hosts get its cookie.
     Routed,
+    /// `approvals.url`. It has no routes, and trusts no other origin.
+    Approvals,
 }
 
 /// The host that one request came to.
@@ -86,13 +88,29 @@ impl Hosts {
         std::iter::once(&self.public).chain(&self.further)
     }
 
+    /// Those on which routes are served.
+    pub fn routed(&self) -> impl Iterator<Item = &Host> + Clone {
+        self.all().filter(|host| host.kind != Kind::Approvals)
+    }
+
+    pub fn with_approvals(mut self, name: &str, origin: &str) -> Self {
+        for host in self.further.iter_mut().filter(|host| host.name == name) {
+            (host.kind, host.origins) = (Kind::Approvals, Origins { own: origin.to_owned(), allowed: Vec::new() });
+        }
+        self
+    }
+
+    pub fn approvals(&self) -> Option<&Host> {
+        self.further.iter().find(|host| host.kind == Kind::Approvals)
+    }
+
     pub fn further(&self) -> &[Host] {
         &self.further
     }
 
     /// Whether routes go by host.
     pub fn differ(&self) -> bool {
-        self.further.first().is_some_and(|host| host.kind != Kind::Alias)
+        self.further.iter().any(|host| matches!(host.kind, Kind::Application | Kind::Routed))
     }
 
     pub fn get(&self, id: HostId) -> &Host {
@@ -115,7 +133,7 @@ impl Hosts {
             Kind::Routed => return Arrival { host, is_apart: false, origins: &host.origins },
             Kind::Public => false,
             Kind::Alias => cookies::HOST_SESSION.read(headers).is_some(),
-            Kind::Application => true,
+            Kind::Application | Kind::Approvals => true,
         };
         Arrival { host, is_apart, origins: if is_apart { &host.origins } else { &self.public.origins } }
     }

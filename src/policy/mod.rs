@@ -11,6 +11,7 @@ pub mod lockout;
 pub mod origin;
 pub mod path;
 mod pattern;
+pub mod quorum;
 pub mod rate;
 pub mod roles;
 pub mod routes;

@@ -8,6 +8,7 @@ use tokio::time::sleep;
 
 use super::reload::Reloader;
 use crate::account::sweep::{SWEEP_EVERY, Sweep};
+use crate::approval::upkeep;
 use crate::config::Config;
 use crate::gateway::Gateway;
 use crate::identity::Saving;
@@ -28,6 +29,9 @@ pub(super) fn start(proxy: &Arc<Proxy>, reloader: Arc<Reloader>) {
     });
     every(proxy, SAVE_EVERY, "saving key use", |gateway, config| {
         gateway.identities.tidy(config, Saving::Turn(KEYS_PER_SAVE))
+    });
+    every(proxy, upkeep::SWEEP_EVERY, "sweeping held requests", |gateway, config| {
+        upkeep::sweep(&gateway.services, config)
     });
     tokio::spawn(keep_sweeping(Arc::clone(proxy)));
     tokio::spawn(maintain_upstreams(Arc::clone(proxy)));

@@ -20,6 +20,7 @@ use crate::model::{
     Ticket, Total, TotalPage, TrustedDevice, UnknownName, User, Username, Wallet, Withdrawal,
 };
 use crate::model::{Freeze, KeyBinding, LostNonces, SpentNonce, UserId};
+use crate::model::{ApprovalKey, CarriedSession, HeldContent, HeldRequest, Tenure};
 
 pub trait Record: Serialize + DeserializeOwned {
     const KIND: &'static str;
@@ -64,6 +65,13 @@ pub const INVITATIONS_TO_EMAIL: Many<Invitation> = Many("email", PhantomData);
 pub const KEY_BY_SECRET: Unique<ApiKey> = Unique("secret", PhantomData);
 pub const KEYS_OF_USER: Many<ApiKey> = Many("user", PhantomData);
 pub const KEYS_OF_ORGANIZATION: Many<ApiKey> = Many("organization", PhantomData);
+
+pub const OPEN_REQUEST_BY_FINGERPRINT: Unique<HeldRequest> = Unique("fingerprint", PhantomData);
+pub const OPEN_REQUESTS_OF_USER: Many<HeldRequest> = Many("open", PhantomData);
+pub const REQUESTS_OF_USER: Many<HeldRequest> = Many("user", PhantomData);
+pub const REQUESTS_OF_ORGANIZATION: Many<HeldRequest> = Many("organization", PhantomData);
+pub const TENURES_OF_USER: Many<Tenure> = Many("user", PhantomData);
+pub const APPROVAL_KEYS_OF_USER: Many<ApprovalKey> = Many("user", PhantomData);
 
 macro_rules! records {
     ($($type:ident $kind:literal |$r:pat_param| id $id:expr $(, indexes $indexes:expr)? $(, notice $notice:expr)?;)*) => {$(
@@ -125,6 +133,15 @@ records! {
     SpentNonce "spent_nonce" |r| id r.hash;
     LostNonces "lost_nonces" |_| id ONLY;
     Freeze "freeze" |r| id Freeze::id_of(r.organization.as_ref()), notice Notice::User(freezes_subject());
+    HeldRequest "held_request" |r| id r.statement.id,
+        indexes [REQUESTS_OF_USER.key(&r.statement.user, r), REQUESTS_OF_ORGANIZATION.key(&r.statement.organization, r)]
+            .into_iter()
+            .chain(r.ending.is_none().then(|| OPEN_REQUEST_BY_FINGERPRINT.key(&r.fingerprint)))
+            .chain(r.ending.is_none().then(|| OPEN_REQUESTS_OF_USER.key(&r.statement.user, r)));
+    HeldContent "held_content" |r| id r.id;
+    Tenure "tenure" |r| id pair(&r.organization_id, &r.user_id), indexes [TENURES_OF_USER.key(&r.user_id, r)];
+    ApprovalKey "approval_key" |r| id r.passkey.id, indexes [APPROVAL_KEYS_OF_USER.key(&r.passkey.user_id, r)];
+    CarriedSession "carried_session" |r| id r.slot;
     BackendWallet "backend_wallet" |r| id r.counts.user_id;
     BackendName "backend_name" |r| id r.name.0;
     BackendChange "backend_change" |r| id r.slot, notice r.subject.clone().map_or(Notice::Everything, Notice::User);

@@ -15,12 +15,14 @@ use crate::gateway::Gateway;
 use crate::identity::Credential;
 use crate::model::{Code, Failure, Outcome, Refusal, Secret};
 use crate::policy::cookies;
-use crate::policy::hosts::Kind;
+use crate::policy::hosts::{Host, Kind};
 use crate::policy::origin::is_navigation;
 use crate::policy::wallet_claim::Claim;
 
 pub fn is_at(config: &Config, path: &str) -> bool {
-    !config.hosts.further().is_empty() && config.backend.is_none() && [START, CODE, FINISH].contains(&path)
+    !config.hosts.further().is_empty()
+        && (config.backend.is_none() || config.approvals.is_apart)
+        && [START, CODE, FINISH].contains(&path)
 }
 
 /// Blocks.
@@ -42,24 +44,32 @@ pub fn handle(gateway: &Gateway, request: &Request<'_>) -> Outcome<Reply> {
         event: RefCell::new(event),
     };
     match (request.path, request.arrival.host.kind) {
-        (CODE, Kind::Public) => code(gateway, request, &context),
-        (START, Kind::Alias | Kind::Application) => Ok(start(request)),
-        (FINISH, Kind::Alias | Kind::Application) => finish(gateway, request, &context),
+        (CODE, Kind::Public) => {
+            asked_for_code(request, |host, binding| code(gateway, request, &context, host, binding))
+        }
+        (START, Kind::Alias | Kind::Application | Kind::Approvals) => Ok(start(request)),
+        (FINISH, Kind::Alias | Kind::Application | Kind::Approvals) => finish(gateway, request, &context),
         _ => Err(Code::NoRoute.into()),
     }
 }
 
-fn start(request: &Request<'_>) -> Reply {
+pub(super) fn start(request: &Request<'_>) -> Reply {
     let (pages, named) = (&request.config.pages, parameter(request, "step"));
     let steps = [&pages.two_factor_setup, &pages.onboarding, &pages.invitation];
     let step = steps.into_iter().find(|&page| Some(page) == named.as_ref());
     hosts::depart(request, step.map(String::as_str), &destination(request))
 }
 
-fn code(gateway: &Gateway, request: &Request<'_>, context: &Context<'_>) -> Outcome<Reply> {
-    let (config, stored, target) = (request.config, &gateway.identities.stored, destination(request));
+/// Checks a request for a code, and has `issue` answer it, given the host and the binding.
+pub(super) fn asked_for_code(
+    request: &Request<'_>,
+    issue: impl FnOnce(&Host, &str) -> Outcome<Reply>,
+) -> Outcome<Reply> {
+    let (config, target) = (request.config, destination(request));
     let named = parameter(request, "host").and_then(|name| config.hosts.find(name.as_bytes()));
-    let host = named.filter(|host| host.kind != Kind::Public).ok_or_else(|| {
+    let takes_part =
+        |host: &&Host| host.kind == Kind::Approvals || (host.kind != Kind::Public && config.backend.is_none());
+    let host = named.filter(takes_part).ok_or_else(|| {
         Code::InvalidCallbackUrl.because("This gateway signs nobody in to that host. Check the address.")
     })?;
     let Some(binding) = parameter(request, "binding") else {
@@ -74,7 +84,11 @@ fn code(gateway: &Gateway, request: &Request<'_>, context: &Context<'_>) -> Outc
             .because("Only a page that is being opened is signed in to another host.")
             .into());
     }
+    issue(host, &binding)
+}
 
+fn code(gateway: &Gateway, request: &Request<'_>, context: &Context<'_>, host: &Host, binding: &str) -> Outcome<Reply> {
+    let (config, stored, target) = (request.config, &gateway.identities.stored, destination(request));
     let sign_in = || Ok(hop(request, &refusal::returning(&config.pages.sign_in, request.target)));
     let Some(secret) = cookies::SESSION.read(request.headers) else { return sign_in() };
     let records = match stored.resolve(config, Credential::Cookie(secret), request.now) {
@@ -83,7 +97,7 @@ fn code(gateway: &Gateway, request: &Request<'_>, context: &Context<'_>) -> Outc
     };
     let renewed = stored.renew_session(&records.caller, secret, config, request.now)?;
     let actor = Actor { user: records.user.clone(), session: records.session().ok_or(Code::Unauthorized)?.clone() };
-    let code = hand_over::issue(context, &actor, &host.name, &binding)?;
+    let code = hand_over::issue(context, &actor, &host.name, binding)?;
     let finish = link(FINISH, &[("code", code.expose()), ("redirectTo", &target)]);
     let mut reply = hop(request, &format!("{}{finish}", host.origins.own));
     reply.headers_mut().extend(renewed.map(|cookie| (SET_COOKIE, cookie)));

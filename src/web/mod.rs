@@ -2,6 +2,7 @@
 //! between HTTP and the account code, and decides nothing of its own.
 
 pub mod api;
+pub mod backend_hand_over;
 pub mod console;
 pub mod cors;
 pub mod hand_over;

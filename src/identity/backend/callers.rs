@@ -1,11 +1,12 @@
 //! Asks the backend who a caller is, as seldom as is safe: parallel look-ups of one credential are
 //! one, an unknown credential is remembered for a moment, and an address gets only so many of those.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
-use http::HeaderValue;
+use http::{HeaderMap, HeaderValue};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -109,6 +110,19 @@ impl BackendCallers {
             presented,
             self.services.store.changes.stamp(),
         )?)
+    }
+
+    /// The live session whose cookie a request has, and that cookie.
+    pub async fn session_cookie(
+        &self,
+        config: &Arc<Config>,
+        headers: &HeaderMap,
+        client: IpAddr,
+    ) -> Outcome<(Arc<Caller>, HeaderValue)> {
+        let presented = presented::cookie(headers, settings(config)?, client)?.ok_or(Code::Unauthorized)?;
+        let caller = self.find(config, &presented, Recency::Since(Instant::now()), &mut None).await?;
+        caller.check_live(config, self.services.clock.now())?;
+        Ok((caller, presented.value))
     }
 
     /// Whether Better Auth answers where the config says, for `doctor`. Blocks.
@@ -240,7 +254,7 @@ impl BackendCallers {
     }
 
     /// Made anew when a reload has changed the upstream.
-    async fn client(&self, config: &Config) -> Outcome<Arc<Client>> {
+    pub(super) async fn client(&self, config: &Config) -> Outcome<Arc<Client>> {
         let upstream = &config.upstreams[settings(config)?.upstream];
         if let Some(client) = self.client.lock().clone().filter(|client| client.upstream == *upstream) {
             return Ok(client);

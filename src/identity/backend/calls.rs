@@ -10,6 +10,8 @@ pub(super) struct Call {
     /// Its path under `base_path`.
     pub name: String,
     pub kind: Kind,
+    /// Whether it bans or deletes the body's `userId`, and there may be approvals of theirs to end.
+    pub shuts_out: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -65,11 +67,14 @@ impl Call {
         };
         // What follows may be a token.
         let named = if parts.first() == Some(&"reset-password") { 1 } else { 2 };
-        Some(Self { name: parts[..named.min(parts.len())].join("/"), kind })
+        let shuts_out = matches!(parts[..], ["admin", "ban-user" | "remove-user"])
+            && request.config.rules.demands().next().is_some();
+        Some(Self { name: parts[..named.min(parts.len())].join("/"), kind, shuts_out })
     }
 
     pub fn needs_body(&self) -> bool {
         matches!(self.kind, Kind::SignIn(_) | Kind::SecondFactor | Kind::TakesPassword | Kind::ChangesMembers)
+            || self.shuts_out
     }
 }
 

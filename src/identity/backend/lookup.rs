@@ -126,7 +126,7 @@ impl Lookup<'_> {
 }
 
 /// What any call may answer in place of doing its work. Version 1.3 makes its codes from messages.
-fn refusal(answer: &Answer, is_key: bool) -> Option<Refusal> {
+pub(super) fn refusal(answer: &Answer, is_key: bool) -> Option<Refusal> {
     let code = answer.code().filter(|_| is_key && answer.status.is_client_error()).unwrap_or_default();
     if answer.status == StatusCode::TOO_MANY_REQUESTS || matches!(code, "RATE_LIMITED" | "USAGE_EXCEEDED") {
         let header = answer.headers.get(RETRY_AFTER).or(answer.headers.get("x-retry-after"));
@@ -199,7 +199,7 @@ fn unwrapped(value: &Value) -> Value {
     value.as_str().and_then(|json| serde_json::from_str(json).ok()).unwrap_or_else(|| value.clone())
 }
 
-fn text(object: &Value, name: &str) -> Result<String> {
+pub(super) fn text(object: &Value, name: &str) -> Result<String> {
     let text = match &object[name] {
         Value::String(text) => text.clone(),
         Value::Number(id) => id.to_string(),

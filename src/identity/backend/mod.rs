@@ -5,6 +5,7 @@
 //! | `presented` | reads the backend's credentials from a request |
 //! | `client`, `lookup` | ask the backend whose they are |
 //! | `callers` | asks as seldom as is safe |
+//! | `members` | asks it who holds which role, for approvals |
 //! | `calls`, `attend` | mind the backend's own account API: what a call may change, and who guesses |
 //! | `outdate` | tells every node of such a change |
 //! | `sign_in`, `wallet` | count guesses by the backend's answers |
@@ -14,6 +15,7 @@ mod callers;
 mod calls;
 mod client;
 mod lookup;
+mod members;
 mod outdate;
 mod presented;
 mod sign_in;
@@ -27,6 +29,7 @@ use bytes::Bytes;
 use http::HeaderMap;
 
 pub use callers::BackendCallers;
+pub use wallet::refuses_wallet_value;
 
 use self::attend::Attendant;
 use self::callers::Recency;

@@ -26,6 +26,16 @@ pub(super) fn read(request: &Request<'_>, backend: &Backend) -> Result<Option<Pr
     found.map(|(carrier, parts)| present(carrier, &parts, request.client)).transpose()
 }
 
+/// None unless it is the session's cookie that counts.
+pub(super) fn cookie(
+    headers: &HeaderMap,
+    backend: &Backend,
+    client: std::net::IpAddr,
+) -> Result<Option<Presentation>, Refusal> {
+    let found = find(headers, backend)?.filter(|(carrier, _)| *carrier == Carrier::Cookie);
+    found.map(|(carrier, parts)| present(carrier, &parts, client)).transpose()
+}
+
 /// A key that the operator typed.
 pub(super) fn key(key: &str) -> Result<Presentation, Refusal> {
     let key = Some(key.trim().as_bytes()).filter(|key| is_token(key)).ok_or(Code::InvalidApiKey)?;

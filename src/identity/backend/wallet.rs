@@ -115,6 +115,18 @@ async fn begin(services: &Arc<Services>, user: UserId, attempt: Attempt) -> Outc
     beginning.await
 }
 
+/// Whether the backend says in so many words that the wallet value was wrong, and so has done nothing.
+pub fn refuses_wallet_value(config: &Config, answer: &Heard<'_>) -> bool {
+    answer.status.is_client_error() && answer.body.is_some_and(|body| names_failure(config, body))
+}
+
+fn names_failure(config: &Config, body: &[u8]) -> bool {
+    let codes = config.backend.as_ref().map_or(&[][..], |backend| &backend.wallet_failure_codes);
+    let json: Value = serde_json::from_slice(body).unwrap_or_default();
+    let mut names = [&json, &json["json"]].into_iter().flat_map(|error| ERROR_NAMES.map(|name| error.pointer(name)));
+    names.any(|name| codes.iter().any(|code| name.is_some_and(|name| name == code)))
+}
+
 /// Which factors are set up is known only to the backend.
 fn offering(refusal: Refusal) -> Refusal {
     refusal.with("factors", Factor::ALL.map(Factor::as_str).to_vec())
@@ -122,20 +134,13 @@ fn offering(refusal: Refusal) -> Refusal {
 
 impl Awaited {
     fn verdict(&self, answer: &Heard<'_>) -> Verdict {
-        let codes = self.config.backend.as_ref().map_or(&[][..], |backend| &backend.wallet_failure_codes);
         let is_stream =
             answer.headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
-        let names_failure = |body: &[u8]| {
-            let json: Value = serde_json::from_slice(body).unwrap_or_default();
-            let mut names =
-                [&json, &json["json"]].into_iter().flat_map(|error| ERROR_NAMES.map(|name| error.pointer(name)));
-            names.any(|name| codes.iter().any(|code| name.is_some_and(|name| name == code)))
-        };
         match answer.status.as_u16() {
             200..300 if !is_stream => Verdict::Accepted { is_proof: self.is_named },
             ..400 => Verdict::Unknown,
             // An error too large to read counts, or a guesser would pad the input that it echoes.
-            _ if answer.body.is_none_or(names_failure) => Verdict::Wrong,
+            _ if answer.body.is_none_or(|body| names_failure(&self.config, body)) => Verdict::Wrong,
             400..500 => Verdict::Unjudged,
             _ => Verdict::Unknown,
         }

@@ -10,12 +10,13 @@ use http::{HeaderValue, Method, StatusCode};
 use pingora::time::timeout;
 
 use super::state::{Exchange, as_text};
+use crate::approval::carrying;
 use crate::audit::Event;
 use crate::config::Config;
 use crate::identity;
 use crate::model::{Code, Failure, Outcome, Refusal, Time};
 use crate::policy::basic_auth;
-use crate::policy::hosts::Arrival;
+use crate::policy::hosts::{Arrival, Kind};
 use crate::policy::routes::{Own, Protocol};
 use crate::proxy::peer::Peer;
 use crate::proxy::session::{LINGER, ServerSession};
@@ -136,6 +137,9 @@ impl Exchange<'_> {
                 _ if let Some(answer) = web::hosts::elsewhere(&request, own).transpose() => {
                     answer.map(|reply| (reply, None))
                 }
+                Own::HandOver if config.backend.is_some() => {
+                    web::backend_hand_over::handle(&gateway, &config, &request).map(|reply| (reply, None))
+                }
                 Own::HandOver => web::hand_over::handle(&gateway, &request).map(|reply| (reply, None)),
                 Own::Api => Ok(web::api::handle(&gateway, &request, &body)),
                 Own::Gateway => web::own::handle(&gateway, &request).map(|reply| (reply, None)),
@@ -162,14 +166,21 @@ impl Exchange<'_> {
         body: Bytes,
     ) -> Outcome<Reply> {
         let (gateway, config) = (Arc::clone(&self.proxy.gateway), Arc::clone(&self.site.config));
-        let (head, id, client) = (session.req_header().as_owned_parts(), self.id.clone(), self.client);
+        let (mut head, id, client) = (session.req_header().as_owned_parts(), self.id.clone(), self.client);
+        let is_carried = self.arrival.host.kind == Kind::Approvals && config.backend.is_some();
+        if is_carried {
+            carrying::unpack(&gateway.services.keys, &config, &mut head.headers);
+        }
         // The body may have been held back for long.
         let (arrival, now) = (self.arrival, gateway.services.clock.now());
         if let Some(reply) = entry.elsewhere(&web_request(&head, &path, &id, &config, arrival, client, now))? {
             return Ok(reply);
         }
         let request = own_request(&head, &id, &config, arrival, client, now);
-        let caller = gateway.gate.admit_own(&request, entry.takes_keys, &mut self.findings).await?;
+        let admitted = gateway.gate.admit_own(&request, entry.takes_keys, &mut self.findings).await;
+        // The backend's own cookie has no place on that host.
+        self.findings.cookie.take_if(|_| is_carried);
+        let caller = admitted?;
         self.findings.check_body(&body)?;
         let host = arrival.host.id;
         let answering = tokio::task::spawn_blocking(move || {

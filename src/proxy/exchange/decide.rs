@@ -12,7 +12,7 @@ use crate::config::Config;
 use crate::gate::{Admission, Gate, Permit, check_other_hosts, no_websocket};
 use crate::identity;
 use crate::model::{Code, Failure, Outcome, Refusal, Time};
-use crate::policy::hosts::Arrival;
+use crate::policy::hosts::{Arrival, Kind};
 use crate::policy::routes::{Destination, Own};
 use crate::proxy::session::ServerSession;
 use crate::proxy::{body, head};
@@ -47,7 +47,13 @@ impl Exchange<'_> {
             }
         })?;
         let head = session.req_header();
-        if let Some(reply) = web::cors::preflight(&config.server.origins, &head.method, &head.headers) {
+        let is_for_approvals = self.arrival.host.kind == Kind::Approvals;
+        if is_for_approvals {
+            self.cors_origin = None;
+            if head.uri.path() == "/" {
+                return Ok(Step::Reply(web::redirect("/_gateway/approvals")));
+            }
+        } else if let Some(reply) = web::cors::preflight(&config.server.origins, &head.method, &head.headers) {
             return Ok(Step::Reply(reply));
         }
         let host = self.arrival.host.id;
@@ -61,6 +67,7 @@ impl Exchange<'_> {
             found => found?,
         };
         let index = match found.destination {
+            Destination::Route(_) if is_for_approvals => return Err(Code::NoRoute.into()),
             Destination::Route(index) => index,
             Destination::Own(own) => return Ok(Step::Own { own, path: found.path.into_owned() }),
         };

@@ -24,11 +24,21 @@ pub struct Entry {
     pub(super) tab: Option<(&'static str, Offered)>,
     pub(super) handler: Handler,
     host: fn(&Config) -> Option<HostId>,
+    is_also_public: bool,
 }
 
 impl Entry {
     pub fn get(path: &'static str, handler: Handler) -> Self {
-        Self { method: Method::GET, path, event: "refusal", takes_keys: false, tab: None, handler, host: |_| None }
+        Self {
+            method: Method::GET,
+            path,
+            event: "refusal",
+            takes_keys: false,
+            tab: None,
+            handler,
+            host: |_| None,
+            is_also_public: false,
+        }
     }
 
     pub fn post(path: &'static str, event: &'static str, handler: Handler) -> Self {
@@ -50,11 +60,16 @@ impl Entry {
         Self { host, ..self }
     }
 
+    /// Keeps it on the public host too, for clients that know no other.
+    pub fn and_public(self) -> Self {
+        Self { is_also_public: true, ..self }
+    }
+
     /// Sends a request that came to another host away, since an application's scripts run there.
     pub fn elsewhere(&self, request: &Request<'_>) -> Outcome<Option<Reply>> {
         let home = self.origin(request.config);
         if self.is_served_at(request) {
-            if (self.host)(request.config).is_some() && !is_safe(request.method) {
+            if (self.host)(request.config) == Some(request.arrival.host.id) && !is_safe(request.method) {
                 // A host of its own trusts no other origin.
                 Origins { own: home.to_owned(), allowed: Vec::new() }.check(request.headers)?;
             }
@@ -88,7 +103,7 @@ impl Entry {
 
     fn is_served_at(&self, request: &Request<'_>) -> bool {
         match (self.host)(request.config) {
-            Some(host) => request.arrival.host.id == host,
+            Some(host) => request.arrival.host.id == host || (self.is_also_public && is_at_public(request)),
             None => is_at_public(request),
         }
     }

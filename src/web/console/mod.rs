@@ -1,6 +1,8 @@
 //! The gateway's own signed-in API under `/_gateway/api/`, and its pages under `/_gateway/`. They
 //! are there whoever keeps the accounts.
 
+mod approval_keys;
+mod approvals;
 mod call;
 mod entry;
 mod freeze;
@@ -27,6 +29,8 @@ static ENTRIES: LazyLock<Vec<Entry>> = LazyLock::new(|| {
     let groups: Vec<Vec<Entry>> = vec![
         // One group for each feature.
         freeze::entries(),
+        approvals::entries(),
+        approval_keys::entries(),
     ];
     groups.into_iter().flatten().collect()
 });

@@ -28,7 +28,7 @@ pub fn applications(visit: &Visit<'_>) -> Page {
         return Err(Stop::Elsewhere(visit.detour(&config.pages.onboarding)));
     }
     let mut entries = Vec::new();
-    let hosts = config.hosts.all().take(if config.hosts.differ() { usize::MAX } else { 1 });
+    let hosts = config.hosts.routed().take(if config.hosts.differ() { usize::MAX } else { 1 });
     for host in hosts {
         for (index, route) in config.routes.all().iter().enumerate() {
             let Some(path) = route.entrance().filter(|_| route.serves_pages()) else { continue };

@@ -4,17 +4,27 @@ import { get, Problem, post } from "./api.js";
 
 /** @param {string} name */
 export async function registerPasskey(name) {
-  const options = await get("passkey/generate-register-options");
-  const publicKey = { ...decoded(options), user: { ...options.user, id: fromText(options.user.id) } };
-  const credential = await ceremony(() => navigator.credentials.create({ publicKey }));
-  const answer = /** @type {AuthenticatorAttestationResponse} */ (credential.response);
-  const details = { attestationObject: toText(answer.attestationObject), transports: answer.getTransports?.() ?? [] };
-  await post("passkey/verify-registration", { name, response: encoded(credential, details) });
+  const response = await createCredential(await get("passkey/generate-register-options"));
+  await post("passkey/verify-registration", { name, response });
 }
 
 /** A passkey's answer to a new challenge. */
 export async function provePasskey() {
-  const publicKey = decoded(await get("passkey/generate-authenticate-options"));
+  return signChallenge(await get("passkey/generate-authenticate-options"));
+}
+
+/** @param {any} options */
+export async function createCredential(options) {
+  const publicKey = { ...decoded(options), user: { ...options.user, id: fromText(options.user.id) } };
+  const credential = await ceremony(() => navigator.credentials.create({ publicKey }));
+  const answer = /** @type {AuthenticatorAttestationResponse} */ (credential.response);
+  const details = { attestationObject: toText(answer.attestationObject), transports: answer.getTransports?.() ?? [] };
+  return encoded(credential, details);
+}
+
+/** @param {object} options */
+export async function signChallenge(options) {
+  const publicKey = decoded(options);
   const credential = await ceremony(() => navigator.credentials.get({ publicKey }));
   const answer = /** @type {AuthenticatorAssertionResponse} */ (credential.response);
   return encoded(credential, {
