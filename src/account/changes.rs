@@ -7,8 +7,7 @@ use anyhow::Result;
 use serde_json::{Map, Value, json};
 
 use crate::model::{
-    ApiKey, ApprovalKey, HeldContent, Invitation, InvitationStatus, Member, Organization, Passkey, Purpose, Session,
-    Ticket, TrustedDevice, TwoFactor, User, Wallet,
+    ApiKey, ApprovalKey, HeldContent, Invitation, InvitationStatus, Member, Organization, Passkey, Purpose, Session, Ticket, TrustedDevice, TwoFactor, User, Wallet, SsoLink,
 };
 use crate::model::{Freeze, KeyBinding};
 use crate::policy::roles::Roles;
@@ -53,6 +52,7 @@ impl Changes {
         changes.list::<Member>(tx, roles)?;
         changes.list::<Wallet>(tx, roles)?;
         changes.list::<Passkey>(tx, roles)?;
+        changes.list::<SsoLink>(tx, roles)?;
         changes.list::<ApiKey>(tx, roles)?;
         changes.list::<KeyBinding>(tx, roles)?;
         changes.list::<Freeze>(tx, roles)?;
@@ -182,6 +182,22 @@ impl Audited for Passkey {
 
     fn view(&self) -> Value {
         json!({ "name": self.name, "aaguid": self.aaguid })
+    }
+}
+
+impl Audited for SsoLink {
+    fn owners(&self) -> Value {
+        json!({ "user": self.user_id, "organization": self.organization_id })
+    }
+
+    fn view(&self) -> Value {
+        json!({ "issuer": self.issuer, "subject": self.subject, "active": self.active, "held": self.held })
+    }
+
+    fn is_narrower(&self, before: &Self, _: &Roles) -> bool {
+        differ_only_in(self, before, &["active", "held"])
+            && (before.active || !self.active)
+            && (self.held || !before.held)
     }
 }
 

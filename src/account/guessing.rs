@@ -129,11 +129,11 @@ impl Context<'_> {
 
     /// The cookie for a browser whose `session` has just been authenticated.
     pub fn known_device_cookie(&self, user: &User, session: &Session) -> String {
-        let device = match (self.known_device(user), &session.passkey) {
-            (Some(device), Some(_)) => device.to_owned(),
-            (Some(device), None) if !device.starts_with(BY_PASSKEY) => device.to_owned(),
-            (_, Some(_)) => format!("{BY_PASSKEY}{}", random::alphanumeric(16)),
-            (_, None) => random::alphanumeric(16),
+        let device = match (self.known_device(user), session.passkey.is_some() || session.sso.is_some()) {
+            (Some(device), true) => device.to_owned(),
+            (Some(device), false) if !device.starts_with(BY_PASSKEY) => device.to_owned(),
+            (_, true) => format!("{BY_PASSKEY}{}", random::alphanumeric(16)),
+            (_, false) => random::alphanumeric(16),
         };
         format!("{device}.{}", self.device_proof(user, &device).0)
     }

@@ -1,7 +1,7 @@
 //! Invitations. One is accepted by proof of its link, or of its address.
 
 use super::mail::Letter;
-use super::{Actor, Context, Grants, memberships, quotas, withdrawals};
+use super::{Actor, Context, Grants, confinement, memberships, quotas, withdrawals};
 use crate::credential::keyring::Use;
 use crate::credential::random;
 use crate::model::{
@@ -166,6 +166,9 @@ pub fn addressed_to(context: &Context<'_>, tx: &mut Tx<'_>, link: &Secret, email
 pub fn for_user(context: &Context<'_>, user: &User) -> anyhow::Result<Vec<Shown>> {
     let mut tx = context.store().view();
     let mut shown = Vec::new();
+    if confinement::of(context.config, &mut tx, &user.id)?.is_some() {
+        return Ok(shown);
+    }
     for invitation in tx.list(INVITATIONS_TO_EMAIL, &user.email)? {
         if (user.email_verified || invitation.opened_by.as_ref() == Some(&user.id))
             && stands(context, &mut tx, &invitation)?

@@ -1,6 +1,6 @@
 //! Who belongs to an organization, and in which role: what keys, invitations and organizations all ask.
 
-use super::{Actor, Context, withdrawals};
+use super::{Actor, Context, confinement, withdrawals};
 use crate::credential::random;
 use crate::model::{Code, Invitation, InvitationStatus, Member, OrgId, Organization, Outcome, Refusal, User, UserId};
 use crate::store::Tx;
@@ -33,6 +33,7 @@ pub fn add(context: &Context<'_>, tx: &mut Tx<'_>, organization: &OrgId, user: &
     if tx.member(organization, user)?.is_some() {
         return Err(Code::AlreadyMember.into());
     }
+    confinement::check_may_gain(context.config, tx, user, Some(organization))?;
     withdrawals::settle(tx, &context.config.roles, organization, user)?;
     let member = Member {
         id: random::id(),

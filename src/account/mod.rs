@@ -6,6 +6,7 @@
 mod accounts;
 pub mod api_keys;
 mod changes;
+pub mod confinement;
 mod context;
 pub mod fields;
 pub mod freezing;
@@ -25,6 +26,7 @@ mod rebinding;
 pub mod recovery;
 pub mod sessions;
 pub mod sign_in;
+pub mod sso;
 pub mod sweep;
 pub mod tickets;
 pub mod two_factor;

@@ -4,14 +4,14 @@ use serde_json::Value;
 
 use super::memberships::enter;
 pub use super::memberships::joined;
-use super::{Actor, Context, api_keys, fields, members, quotas};
+use super::{Actor, Context, api_keys, confinement, fields, members, quotas, sessions};
 use crate::credential::random;
 use crate::identity::tenants;
 use crate::model::Freeze;
 use crate::model::{Code, Deployment, Member, OrgId, Organization, Outcome, Refusal, Time, User, Withdrawal};
 use crate::store::Tx;
 use crate::store::records::{
-    INVITATIONS_OF_ORGANIZATION, MEMBERS_OF_ORGANIZATION, MEMBERSHIPS_OF_USER, ONLY, ORGANIZATION_BY_SLUG, Record,
+    INVITATIONS_OF_ORGANIZATION, LINKS_OF_ORGANIZATION, MEMBERS_OF_ORGANIZATION, MEMBERSHIPS_OF_USER, ONLY, ORGANIZATION_BY_SLUG, Record,
 };
 
 /// Changes to an organization. None leaves a part as it is.
@@ -37,7 +37,8 @@ pub fn create(
                 .into());
         }
         // Split onboarding excuses the first organization only, even if two race for it.
-        if context.config.two_factor.required && actor.user.totp().is_none() && tx.get::<Deployment>(ONLY)?.is_some() {
+        let is_enrolled = actor.user.totp().is_some() || actor.session.has_provider_mfa();
+        if context.config.two_factor.required && !is_enrolled && tx.get::<Deployment>(ONLY)?.is_some() {
             return Err(Code::TwoFactorSetupRequired.into());
         }
         quotas::check_organizations(context, tx, &actor.user.id)?;
@@ -116,6 +117,11 @@ pub fn erase(tx: &mut Tx<'_>, id: &OrgId) -> anyhow::Result<()> {
         tx.delete::<Withdrawal>(member.id())?;
     }
     tx.delete::<Freeze>(Freeze::id_of(Some(id)))?;
+    for link in tx.list(LINKS_OF_ORGANIZATION, id)? {
+        confinement::unlink(tx, &link.user_id)?;
+        // Or the provider would keep a way into an account that is confined no longer.
+        sessions::end_where(tx, &link.user_id, |session| session.sso.is_some())?;
+    }
     tx.delete::<Organization>(id).map(drop)
 }
 

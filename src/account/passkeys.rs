@@ -8,13 +8,13 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::sessions::{self, Issued};
-use super::{Actor, Context, fields, quotas, tickets};
+use super::{Actor, Context, confinement, fields, quotas, tickets};
 use crate::credential::keyring::Use;
 use crate::credential::passkey::{self, Assertion, Attestation, Ceremony, RelyingParty};
 use crate::credential::random;
-use crate::model::{Code, Outcome, Passkey, PasskeyId, Purpose, Refusal, Sealed, Secret, Ticket, Time, User, UserId};
+use crate::model::{Code, Outcome, Passkey, PasskeyId, Refusal, Sealed, Secret, Time, User, UserId};
 use crate::store::Tx;
-use crate::store::records::{PASSKEY_BY_CREDENTIAL, PASSKEYS_OF_USER, TICKETS_OF_USER};
+use crate::store::records::{PASSKEY_BY_CREDENTIAL, PASSKEYS_OF_USER};
 
 pub const CEREMONY_LIFETIME: Duration = Duration::from_secs(300);
 /// Each tab may have a prompt open, so the cookie holds this many, the newest first, joined by dots.
@@ -70,6 +70,7 @@ pub fn start_authentication(context: &Context<'_>) -> Outcome<Challenge> {
 pub fn sign_in(context: &Context<'_>, cookie: Option<&str>, response: &Assertion) -> Outcome<Issued> {
     context.commit(|tx| {
         let (user, passkey) = authenticate(context, tx, cookie, response)?;
+        confinement::check_way(context.config, tx, &user, None)?;
         let issued = sessions::open(context, tx, user, true)?;
         bind(tx, issued, passkey)
     })
@@ -186,20 +187,10 @@ fn authenticate(
 
 /// A synced passkey's counter stays 0, so this is all that stops a replay.
 fn spend(context: &Context<'_>, tx: &mut Tx<'_>, user: &User, nonce: &Secret) -> Outcome<()> {
-    if tx.get::<Ticket>(context.keys().lookup(Use::Ticket, nonce.expose()))?.is_some() {
+    if tickets::is_spent(context, tx, nonce)? {
         return Err(Code::ChallengeNotFound.into());
     }
-    // None can give way to a newer one, or its challenge could be answered again.
-    let most = context.config.accounts.most.sign_ins;
-    if tx.count(TICKETS_OF_USER, &user.id)? >= most {
-        tx.delete_where(TICKETS_OF_USER, &user.id, |held| context.now >= held.expires_at)?;
-        let mut spent = tx.list(TICKETS_OF_USER, &user.id)?;
-        spent.retain(|held| held.purpose == Purpose::SpentChallenge);
-        if let Some(first) = spent.iter().map(|held| held.expires_at).min().filter(|_| spent.len() >= most) {
-            return Err(Code::TooManyRequests.retry_after(first.since(context.now)).into());
-        }
-    }
-    Ok(tickets::record(context, tx, user, nonce, Purpose::SpentChallenge, 2 * CEREMONY_LIFETIME)?)
+    tickets::spend(context, tx, user, nonce, 2 * CEREMONY_LIFETIME)
 }
 
 fn relying_party(context: &Context<'_>) -> Result<RelyingParty, Refusal> {

@@ -3,10 +3,10 @@
 use super::hashing::Place;
 use super::mail::Letter;
 use super::sessions::{self, Issued};
-use super::{Actor, Context, proof, tickets};
+use super::{Actor, Context, confinement, proof, tickets};
 use crate::credential::keyring::Use;
 use crate::credential::password::{self, Verdict};
-use crate::model::{Code, Email, HOUR, Outcome, Purpose, Sealed, Secret, User};
+use crate::model::{Code, Email, HOUR, Outcome, Purpose, Refusal, Sealed, Secret, SsoLink, User};
 use crate::store::Tx;
 use crate::store::records::{DEVICES_OF_USER, GUESSES_AT_USER, USER_BY_EMAIL};
 
@@ -33,6 +33,19 @@ pub fn confirm(context: &Context<'_>, actor: &Actor, password: &Secret) -> Outco
             Verdict::Right | Verdict::RightButOutdated => Ok(Confirmed(())),
         }
     })
+}
+
+/// Someone whose provider takes the password's place leaves it out, and needs a fresh session.
+pub fn confirm_or_fresh(context: &Context<'_>, actor: &Actor, password: Option<&Secret>) -> Outcome<Confirmed> {
+    match password {
+        Some(typed) if actor.user.password.is_some() => confirm(context, actor, typed),
+        _ if confinement::lacks_password(context.config, &mut context.store().view(), &actor.user)? => {
+            let is_fresh = context.config.session.is_fresh(&actor.session, context.now);
+            if is_fresh { Ok(Confirmed(())) } else { Err(Code::SessionNotFresh.into()) }
+        }
+        Some(typed) => confirm(context, actor, typed),
+        None => Err(Refusal::invalid("password", "is required").into()),
+    }
 }
 
 pub fn reauthenticate(context: &Context<'_>, actor: &Actor, _: Confirmed) -> Outcome<Issued> {
@@ -73,7 +86,7 @@ pub fn request_reset(context: &Context<'_>, email: &Email, return_to: Option<&st
             .find(USER_BY_EMAIL, email)?
             .filter(|user| context.config.mail.is_some() && !user.recovering && user.check_active(context.now).is_ok());
         match user {
-            Some(user) if !tickets::is_too_soon(context, tx, &user, &Purpose::PasswordReset)? => {
+            Some(user) if may_reset(context, tx, &user)? && !tickets::is_too_soon(context, tx, &user, &Purpose::PasswordReset)? => {
                 Ok(Some((reset_token(context, tx, &user)?, user)))
             }
             _ => Ok(None),
@@ -87,6 +100,12 @@ pub fn request_reset(context: &Context<'_>, email: &Email, return_to: Option<&st
         context.send(&user.email, Letter::PasswordReset { link: &link, plain: plain.as_ref() });
     }
     Ok(())
+}
+
+/// A mailbox gives no first password to a provider's person, who would then get past the provider.
+fn may_reset(context: &Context<'_>, tx: &mut Tx<'_>, user: &User) -> anyhow::Result<bool> {
+    Ok(confinement::check_not_required(context.config, user).is_ok()
+        && (user.password.is_some() || !tx.has::<SsoLink>(&user.id)?))
 }
 
 pub fn reset_link(context: &Context<'_>, tx: &mut Tx<'_>, user: &User) -> Outcome<Secret> {

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::{Context, api_keys, invitations, passwords, two_factor, wallets};
-use crate::model::{Outcome, Secret, User};
+use crate::model::{Outcome, Secret, SsoLink, User};
 use crate::store::Tx;
 use crate::store::records::{GUESSES_AT_USER, SESSIONS_OF_USER};
 
@@ -26,6 +26,9 @@ pub fn recover(context: &Context<'_>, tx: &mut Tx<'_>, user: &mut User) -> Outco
     // This also ends sessions, trusted devices and passkeys, and voids every link and waiting sign-in.
     let passkeys = two_factor::reset(context, tx, user)?;
     wallets::reset(tx, &user.id)?;
+    if let Some(link) = tx.get::<SsoLink>(&user.id)? {
+        tx.put(&SsoLink { held: true, ..link })?;
+    }
     tx.delete_where(GUESSES_AT_USER, &user.id, |_| true)?;
     Ok(Recovered {
         sessions,

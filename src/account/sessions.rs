@@ -3,7 +3,7 @@
 use super::{Actor, Context, quotas};
 use crate::credential::keyring::Use;
 use crate::credential::random;
-use crate::model::{Outcome, Secret, Session, SessionId, User, UserId};
+use crate::model::{Outcome, ProviderSession, Secret, Session, SessionId, User, UserId};
 use crate::store::Tx;
 use crate::store::records::{MEMBERSHIPS_OF_USER, SESSION_BY_SECRET, SESSIONS_OF_USER};
 
@@ -29,6 +29,7 @@ pub fn draft(context: &Context<'_>, tx: &mut Tx<'_>, user: User, remember: bool)
         organization: usual.map(|member| member.organization_id),
         remember,
         passkey: None,
+        sso: None,
         ip_address: context.client.address.to_string(),
         user_agent: context.client.user_agent.to_owned(),
         created_at: now,
@@ -49,6 +50,22 @@ pub fn open(context: &Context<'_>, tx: &mut Tx<'_>, user: User, remember: bool) 
     let issued = draft(context, tx, user, remember)?;
     tx.put(&issued.session)?;
     context.event.borrow_mut().organization.clone_from(&issued.session.organization);
+    Ok(issued)
+}
+
+/// Like [`open`], and remembers the provider's session if there is one.
+pub(super) fn open_through(
+    context: &Context<'_>,
+    tx: &mut Tx<'_>,
+    user: User,
+    remember: bool,
+    sso: Option<ProviderSession>,
+) -> Outcome<Issued> {
+    let mut issued = open(context, tx, user, remember)?;
+    if sso.is_some() {
+        issued.session.sso = sso;
+        tx.put(&issued.session)?;
+    }
     Ok(issued)
 }
 

@@ -1,9 +1,10 @@
 //! Signing up, and signing in with a password.
 
 use super::sessions::{self, Issued};
-use super::{Context, invitations, passwords, quotas, tickets, two_factor, users};
+use super::{Context, confinement, invitations, passwords, quotas, tickets, two_factor, users};
 use crate::credential::password::Verdict;
-use crate::model::{Code, Email, MINUTE, Outcome, Purpose, Secret, Ticket, User};
+use crate::model::{Code, Email, MINUTE, Outcome, ProviderSession, Purpose, Secret, Ticket, User};
+use crate::store::Tx;
 use crate::store::records::{TICKETS_OF_USER, USER_BY_EMAIL};
 
 pub const CHALLENGE_LIFETIME: std::time::Duration = MINUTE.saturating_mul(10);
@@ -24,10 +25,11 @@ pub fn sign_up(
     remember: bool,
 ) -> Outcome<Issued> {
     context.charge_address()?;
+    confinement::check_not_required(context.config, &user)?;
     if invitation.is_none() && !context.config.accounts.open_sign_up {
         return Err(Code::InvitationRequired.into());
     }
-    let invited = |tx: &mut crate::store::Tx<'_>, user: &User| {
+    let invited = |tx: &mut Tx<'_>, user: &User| {
         invitation.map(|link| invitations::addressed_to(context, tx, link, &user.email)).transpose()
     };
     // Before the costly hash, and before saying whether the address has an account.
@@ -54,11 +56,16 @@ pub fn with_password(
     let mut holders = context.store().view().find_each(USER_BY_EMAIL, email)?.into_iter();
     let attempt = |known| as_holder(context, email, known, password, remember, trusted_device);
     let is_another = |code| matches!(code, Code::InvalidEmailOrPassword | Code::AccountLocked);
-    match (attempt(holders.next()), holders.next()) {
+    let result = match (attempt(holders.next()), holders.next()) {
         // An older store may have an account for each spelling. The password tells which is meant.
         (Err(failure), Some(twin)) if is_another(failure.code()) => attempt(Some(twin)),
         (result, _) => result,
-    }
+    };
+    // A wrong password is answered like a right one, so neither that nor who is an admin shows.
+    result.map_err(|failure| match confinement::requirement(context.config, email) {
+        Some(refusal) if failure.code() == Code::InvalidEmailOrPassword => refusal.into(),
+        _ => failure,
+    })
 }
 
 fn as_holder(
@@ -93,13 +100,27 @@ fn as_holder(
             user.password.clone_from(&rehashed);
             tx.put(&user)?;
         }
-        if user.totp().is_some() && !two_factor::is_trusted(context, tx, &user, trusted_device)? {
-            context.note("second_factor", "pending");
-            let rank = |held: &Ticket| matches!(held.purpose, Purpose::SecondFactor { .. }).then_some(held.created_at);
-            quotas::make_room(tx, || TICKETS_OF_USER, &user.id, context.config.accounts.most.sign_ins, rank)?;
-            let challenge = tickets::issue(context, tx, &user, Purpose::SecondFactor { remember }, CHALLENGE_LIFETIME)?;
-            return Ok(SignIn::AwaitsSecondFactor(challenge));
-        }
-        Ok(SignIn::Complete(Box::new(sessions::open(context, tx, user, remember)?)))
+        proceed(context, tx, user, remember, trusted_device, None)
     })
+}
+
+/// What follows the first factor: a right password, or a sign-in at the user's provider.
+pub(super) fn proceed(
+    context: &Context<'_>,
+    tx: &mut Tx<'_>,
+    user: User,
+    remember: bool,
+    trusted_device: Option<&str>,
+    sso: Option<ProviderSession>,
+) -> Outcome<SignIn> {
+    confinement::check_way(context.config, tx, &user, sso.as_ref())?;
+    let owes_code = user.totp().is_some() && !sso.as_ref().is_some_and(|sso| sso.mfa);
+    if owes_code && !two_factor::is_trusted(context, tx, &user, trusted_device)? {
+        context.note("second_factor", "pending");
+        let rank = |held: &Ticket| matches!(held.purpose, Purpose::SecondFactor { .. }).then_some(held.created_at);
+        quotas::make_room(tx, || TICKETS_OF_USER, &user.id, context.config.accounts.most.sign_ins, rank)?;
+        let challenge = tickets::issue(context, tx, &user, Purpose::SecondFactor { remember, sso }, CHALLENGE_LIFETIME)?;
+        return Ok(SignIn::AwaitsSecondFactor(challenge));
+    }
+    Ok(SignIn::Complete(Box::new(sessions::open_through(context, tx, user, remember, sso)?)))
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Context;
 use crate::credential::keyring::Use;
 use crate::credential::random;
-use crate::model::{MINUTE, Purpose, Secret, Ticket, User};
+use crate::model::{Code, MINUTE, Outcome, Purpose, Secret, Ticket, User};
 use crate::store::Tx;
 use crate::store::records::TICKETS_OF_USER;
 
@@ -37,6 +37,31 @@ pub fn record(
         created_at: context.now,
         expires_at: context.now + lifetime,
     })
+}
+
+pub(super) fn is_spent(context: &Context<'_>, tx: &mut Tx<'_>, nonce: &Secret) -> anyhow::Result<bool> {
+    tx.has::<Ticket>(context.keys().lookup(Use::Ticket, nonce.expose()))
+}
+
+/// Remembers for `lifetime` that a one-time value was used.
+pub(super) fn spend(
+    context: &Context<'_>,
+    tx: &mut Tx<'_>,
+    user: &User,
+    nonce: &Secret,
+    lifetime: Duration,
+) -> Outcome<()> {
+    // None can give way to a newer one, or its challenge could be answered again.
+    let most = context.config.accounts.most.sign_ins;
+    if tx.count(TICKETS_OF_USER, &user.id)? >= most {
+        tx.delete_where(TICKETS_OF_USER, &user.id, |held| context.now >= held.expires_at)?;
+        let mut spent = tx.list(TICKETS_OF_USER, &user.id)?;
+        spent.retain(|held| held.purpose == Purpose::SpentChallenge);
+        if let Some(first) = spent.iter().map(|held| held.expires_at).min().filter(|_| spent.len() >= most) {
+            return Err(Code::TooManyRequests.retry_after(first.since(context.now)).into());
+        }
+    }
+    Ok(record(context, tx, user, nonce, Purpose::SpentChallenge, lifetime)?)
 }
 
 /// The ticket and its user, unless it has expired or their credentials have changed since.

@@ -2,7 +2,7 @@
 
 use super::passwords::Confirmed;
 use super::sessions::{self, Issued};
-use super::{Actor, Context, passkeys, quotas, tickets};
+use super::{Actor, Context, confinement, passkeys, quotas, tickets};
 use crate::credential::keyring::Use;
 use crate::credential::{codes, random, totp};
 use crate::model::{
@@ -54,7 +54,9 @@ pub fn complete_sign_in(context: &Context<'_>, challenge: &Secret, factor: Secon
             spend(context, &mut user, factor)?;
             tx.put(&user)?;
             tx.delete::<Ticket>(&ticket.secret)?;
-            sessions::open(context, tx, user, remember)
+            let sso = if let Purpose::SecondFactor { sso, .. } = ticket.purpose { sso } else { None };
+            confinement::check_way(context.config, tx, &user, sso.as_ref())?;
+            sessions::open_through(context, tx, user, remember, sso)
         })
     })
 }
@@ -189,7 +191,7 @@ fn is_live(context: &Context<'_>, device: &TrustedDevice) -> bool {
 
 fn pending(context: &Context<'_>, tx: &mut Tx<'_>, challenge: &Secret) -> anyhow::Result<Option<(Ticket, User, bool)>> {
     Ok(tickets::find(context, tx, challenge)?.and_then(|(ticket, user)| match ticket.purpose {
-        Purpose::SecondFactor { remember } => Some((ticket, user, remember)),
+        Purpose::SecondFactor { remember, .. } => Some((ticket, user, remember)),
         _ => None,
     }))
 }

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::mail::Letter;
 use super::withdrawals::{self, Cause};
-use super::{Actor, Context, Grants, fields, members, memberships, sessions, tickets};
+use super::{Actor, Context, Grants, confinement, fields, members, memberships, sessions, tickets};
 use crate::credential::random;
-use crate::model::{Ban, Code, Email, HOUR, Outcome, Purpose, Refusal, Secret, Ticket, User, UserId, Wallet};
+use crate::model::{Ban, Code, Email, HOUR, Outcome, Purpose, Refusal, Secret, SsoLink, Ticket, User, UserId, Wallet};
 use crate::store::Tx;
 use crate::store::records::{
     DEVICES_OF_USER, GUESSES_AT_USER, INVITATIONS_TO_EMAIL, MEMBERSHIPS_OF_USER, PASSKEYS_OF_USER, TICKETS_OF_USER,
@@ -120,6 +120,9 @@ pub fn check_admin(user: &User) -> Result<(), Refusal> {
 
 pub fn save(context: &Context<'_>, tx: &mut Tx<'_>, user: &mut User) -> Outcome<()> {
     user.updated_at = context.now;
+    if user.is_admin() && tx.get::<User>(&user.id)?.is_some_and(|before| !before.is_admin()) {
+        confinement::check_may_gain(context.config, tx, &user.id, None)?;
+    }
     Ok(tx.put(user)?)
 }
 
@@ -156,6 +159,7 @@ pub fn erase(tx: &mut Tx<'_>, id: &UserId) -> Outcome<()> {
     tx.delete_where(TICKETS_OF_USER, id, |_| true)?;
     tx.delete_where(GUESSES_AT_USER, id, |_| true)?;
     tx.delete::<Wallet>(id)?;
+    tx.delete::<SsoLink>(id)?;
     if let Some(user) = tx.delete::<User>(id)? {
         // Or a link that they hold would make them a new account.
         let invitations = tx.list(INVITATIONS_TO_EMAIL, &user.email)?;

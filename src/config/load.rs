@@ -6,8 +6,7 @@ use super::problem::{Complaint, Problem, Problems, Severity};
 use super::reader::{Reader, Source, Table};
 use super::text::{decode, read_small};
 use super::{
-    Config, accounts, applications, identity, limits, logs, mail, pages, roles, routes, rules, server, store, tls,
-    upstreams,
+    Config, accounts, applications, identity, limits, logs, mail, pages, roles, routes, rules, server, store, tls, upstreams, sso,
 };
 use crate::credential::sha256;
 
@@ -75,6 +74,7 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
     super::approvals::check_usable(root, &rules, &routes, backend.as_ref());
     let hosts = applications::hosts(&server_table, &server, &routes, backend.as_ref());
     let (tls, sni) = tls::read(root, &server);
+    let roles = roles::read(&roles_table, &routes);
     Config {
         file: file.to_owned(),
         sources: Vec::new(),
@@ -92,7 +92,8 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
         two_factor: accounts::two_factor(&root.table("two_factor")),
         wallet: accounts::wallet(&root.table("wallet")),
         api_keys: accounts::api_keys(&root.table("api_keys")),
-        roles: roles::read(&roles_table, &routes),
+        sso: sso::read(&root.table("sso"), &roles, backend.is_some()),
+        roles,
         rules,
         hosts: super::approvals::set_apart(&approvals_table, &approvals, hosts, &routes),
         approvals,

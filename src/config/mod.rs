@@ -21,6 +21,7 @@ mod roles;
 mod routes;
 mod rules;
 mod server;
+mod sso;
 mod store;
 mod text;
 pub mod tls;
@@ -43,6 +44,7 @@ pub use pages::{Logo, Pages};
 pub use problem::{Problem, Problems, Severity};
 pub use reader::Source;
 pub use server::Server;
+pub use sso::{Provider, is_private};
 pub use store::Store;
 pub use text::decode;
 pub use text::{digest_of, read_small};
@@ -78,6 +80,7 @@ pub struct Config {
     pub accounts: Accounts,
     pub session: SessionRules,
     pub two_factor: TwoFactor,
+    pub sso: Vec<Provider>,
     pub wallet: Wallet,
     pub api_keys: ApiKeys,
     pub roles: Roles,
@@ -92,6 +95,10 @@ pub struct Config {
 impl Config {
     pub fn public_url(&self) -> &str {
         &self.server.origins.own
+    }
+
+    pub fn provider(&self, name: &str) -> Option<&Provider> {
+        self.sso.iter().find(|provider| provider.name == name)
     }
 
     /// The namespaces that routes name, which are the ones a key can be scoped to.

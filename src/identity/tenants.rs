@@ -57,12 +57,13 @@ pub fn suppose(store: &Store, audience: &Audience) -> Result<Audience> {
     Ok(copy)
 }
 
-/// The slug as some route or rule spells it.
+/// The slug as some route, rule or provider spells it.
 fn named<'a>(config: &'a Config, slug: &str) -> Option<&'a str> {
     let (routes, rules) = (config.routes.all().iter(), config.rules.0.iter());
     let audiences = routes.map(|route| &route.audience).chain(rules.map(|rule| &rule.audience));
     let (slug, tenants) = (fold(slug), audiences.flat_map(|audience| &audience.organizations));
-    tenants.map(|tenant| tenant.name.as_str()).find(|name| fold(name) == slug)
+    let of_providers = config.sso.iter().map(|provider| provider.organization.as_str());
+    tenants.map(|tenant| tenant.name.as_str()).chain(of_providers).find(|name| fold(name) == slug)
 }
 
 fn fold(name: &str) -> String {

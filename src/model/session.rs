@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{DeviceId, Digest, Email, OrgId, PasskeyId, SessionId, Time, UserId};
+use super::{DeviceId, Digest, Email, OrgId, PasskeyId, ProviderSession, SessionId, Time, UserId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Session {
@@ -16,6 +16,8 @@ pub struct Session {
     /// Set when a passkey authenticated it last. It ends with that passkey.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub passkey: Option<PasskeyId>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sso: Option<ProviderSession>,
     pub ip_address: String,
     pub user_agent: String,
     pub created_at: Time,
@@ -31,6 +33,13 @@ pub struct Term {
     pub created_at: Time,
     pub renewed_at: Time,
     pub expires_at: Time,
+}
+
+impl Session {
+    /// Whether its provider asked for a second factor, which then counts as account 2FA.
+    pub fn has_provider_mfa(&self) -> bool {
+        self.sso.as_ref().is_some_and(|sso| sso.mfa)
+    }
 }
 
 impl From<&Session> for Term {
@@ -56,12 +65,15 @@ pub enum Purpose {
     /// The password was right; this is not yet a session.
     SecondFactor {
         remember: bool,
+        /// Set if a provider took the password's place.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        sso: Option<ProviderSession>,
     },
     PasswordReset,
     VerifyEmail {
         email: Email,
     },
-    /// Remembers a passkey challenge that was answered, so that it is answered once.
+    /// Remembers a passkey challenge or a provider's answer that was used, so that it is used once.
     SpentChallenge,
     /// Carries a session to another host, in the browser whose cookie there hashes to `binding`.
     HandOver {

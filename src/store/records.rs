@@ -16,8 +16,7 @@ use serde::de::DeserializeOwned;
 use super::engine::Notice;
 use crate::model::{
     AcmeAccount, Allowance, ApiKey, BackendChange, BackendName, BackendWallet, Claim, Deployment, Guesses,
-    HostCertificate, Invitation, KeyLimit, KeyUse, Member, Organization, Passkey, Session, SigningKeys, TenantName,
-    Ticket, Total, TotalPage, TrustedDevice, UnknownName, User, Username, Wallet, Withdrawal,
+    HostCertificate, Invitation, KeyLimit, KeyUse, Member, Organization, Passkey, Session, SigningKeys, TenantName, Ticket, Total, TotalPage, TrustedDevice, UnknownName, User, Username, Wallet, Withdrawal, SsoLink,
 };
 use crate::model::{Freeze, KeyBinding, LostNonces, SpentNonce, UserId};
 use crate::model::{ApprovalKey, CarriedSession, HeldContent, HeldRequest, Tenure};
@@ -51,6 +50,9 @@ pub const USER_BY_EMAIL: Unique<User> = Unique("email", PhantomData);
 pub const USERNAME_OF_USER: Unique<Username> = Unique("user", PhantomData);
 pub const SESSION_BY_SECRET: Unique<Session> = Unique("secret", PhantomData);
 pub const SESSIONS_OF_USER: Many<Session> = Many("user", PhantomData);
+pub const SESSIONS_OF_SID: Many<Session> = Many("sid", PhantomData);
+pub const LINK_BY_SUBJECT: Unique<SsoLink> = Unique("subject", PhantomData);
+pub const LINKS_OF_ORGANIZATION: Many<SsoLink> = Many("organization", PhantomData);
 pub const TICKETS_OF_USER: Many<Ticket> = Many("user", PhantomData);
 pub const DEVICES_OF_USER: Many<TrustedDevice> = Many("user", PhantomData);
 pub const GUESSES_AT_USER: Many<Guesses> = Many("user", PhantomData);
@@ -100,8 +102,14 @@ records! {
         indexes r.is_current.then(|| USERNAME_OF_USER.key(&r.user_id)),
         notice Notice::User(r.user_id.clone());
     Session "session" |r| id r.id,
-        indexes [SESSION_BY_SECRET.key(&r.secret), SESSIONS_OF_USER.key(&r.user_id, r)],
+        indexes [SESSION_BY_SECRET.key(&r.secret), SESSIONS_OF_USER.key(&r.user_id, r)]
+            .into_iter()
+            .chain(r.sso.iter().flat_map(|sso| &sso.sid).map(|sid| SESSIONS_OF_SID.key(sid, r))),
         notice Notice::User(r.user_id.clone());
+    SsoLink "sso_link" |r| id r.user_id,
+        indexes r.subject.iter()
+            .map(|subject| LINK_BY_SUBJECT.key(pair(&r.issuer, subject)))
+            .chain([LINKS_OF_ORGANIZATION.key(&r.organization_id, r)]);
     Ticket "ticket" |r| id r.secret.0, indexes [TICKETS_OF_USER.key(&r.user_id, r)];
     TrustedDevice "device" |r| id r.id, indexes [DEVICES_OF_USER.key(&r.user_id, r)];
     Guesses "guesses" |r| id pair(&r.user_id, &r.scope), indexes [GUESSES_AT_USER.key(&r.user_id, r)];

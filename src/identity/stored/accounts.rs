@@ -168,7 +168,8 @@ impl StoredCallers {
         };
         let user: User = tx.get(user_id)?.ok_or(fingerprint.unknown())?;
         let member = organization.map(|organization| tx.member(organization, user_id)).transpose()?.flatten();
-        let is_enrolled = user.totp().is_some();
+        let is_enrolled =
+            user.totp().is_some() || matches!(&presented, Presented::Session(session) if session.has_provider_mfa());
         let caller = Caller {
             via,
             ban: user.ban.clone().map(Box::new),

@@ -37,7 +37,8 @@ pub(super) fn endpoints() -> Vec<Endpoint> {
 
 wire! { Deserialize:
     struct Password {
-        password: Secret,
+        /// Someone who has none needs a fresh session instead.
+        password: Option<Secret>,
     }
 
     struct Verify {
@@ -78,7 +79,7 @@ wire! { Serialize:
 }
 
 fn confirm(call: &Call<'_>, input: &Password) -> Outcome<Confirmed> {
-    passwords::confirm(&call.context, call.actor()?, &input.password)
+    passwords::confirm_or_fresh(&call.context, call.actor()?, input.password.as_ref())
 }
 
 fn enable(call: &mut Call<'_>, input: Password) -> Outcome<Enrolment> {
