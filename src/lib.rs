@@ -26,6 +26,7 @@ pub mod webhooks;
 pub mod services;
 
 pub mod mail;
+pub mod oidc;
 
 pub mod audit;
 pub mod metrics;

@@ -146,7 +146,7 @@ impl Metrics {
         for (counters, labels) in single {
             labels.iter().for_each(|label| drop(counters.with_label_values(&[label])));
         }
-        for method in ["password", "totp", "backup-code", "passkey"] {
+        for method in ["password", "totp", "backup-code", "passkey", "sso"] {
             self.sign_ins.with_label_values(&[method, "ok"]);
         }
         for factor in Factor::ALL {

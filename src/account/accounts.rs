@@ -6,12 +6,14 @@ use super::hashing::Hashing;
 use crate::config::Config;
 use crate::identity::AddressTally;
 use crate::mail::Outbox;
+use crate::oidc::Providers;
 use crate::services::Services;
 
 pub struct Accounts {
     pub services: Arc<Services>,
     pub outbox: Arc<Outbox>,
     pub(super) hashing: Hashing,
+    pub(super) providers: Providers,
     pub(super) strangers: AddressTally,
 }
 
@@ -20,6 +22,7 @@ impl Accounts {
         Ok(Self {
             outbox: Arc::clone(&services.outbox),
             hashing: Hashing::start(config.server.threads.div_ceil(2).min(8))?,
+            providers: Providers::default(),
             strangers: AddressTally::default(),
             services,
         })

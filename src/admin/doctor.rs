@@ -11,6 +11,7 @@ use super::certificates::{certificates, mail_server};
 use super::keys::last_active;
 use super::upkeep::key_file_fault;
 use super::{Operator, Report, applications};
+use crate::account::confinement;
 use crate::config::Config;
 use crate::model::{ApiKey, DAY, Deployment, Factor, Member, Outcome, Time, User};
 use crate::policy::routes::{Route, is_safe};
@@ -46,6 +47,11 @@ pub(super) fn run(operator: &Operator<'_>) -> Outcome<Report> {
             applications::organizations(config, operator.context.store())?,
         ),
         ("mail", "The mail server, if there is one, takes the login", mail_server(config.mail.as_ref())?),
+        (
+            "sso",
+            "Single sign-on providers, if there are any, answer and know this client",
+            super::sso::findings(config, operator.context.store())?,
+        ),
         ("upstreams", "Upstreams answer", upstreams(config)?),
         (
             "config",
@@ -201,7 +207,8 @@ fn people(operator: &Operator<'_>) -> Result<People> {
                 Some(totp) if totp.backup_codes.is_empty() => {
                     people.without_codes.push(format!("{email} has no backup codes left"))
                 }
-                None if may_sign => {
+                // A second factor may be their provider's to ask for.
+                None if may_sign && !confinement::lacks_password(config, &mut store.view(), user)? => {
                     people.without_codes.push(format!("{email} has not set up 2FA, and so has no backup codes"))
                 }
                 _ => {}

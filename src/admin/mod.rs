@@ -23,6 +23,7 @@ mod report;
 mod rules;
 mod search;
 mod sessions;
+mod sso;
 mod upkeep;
 mod users;
 mod wallets;
@@ -74,6 +75,9 @@ pub enum Command {
     /// List and remove passkeys
     #[command(subcommand)]
     Passkey(passkeys::PasskeyCommand),
+    /// Link accounts to single sign-on providers
+    #[command(subcommand)]
+    Sso(sso::SsoCommand),
     /// List and reset wallet factors
     #[command(subcommand)]
     Wallet(wallets::WalletCommand),
@@ -122,6 +126,7 @@ impl Command {
                 | Command::Key(keys::KeyCommand::List { .. })
                 | Command::Session(sessions::SessionCommand::List { .. })
                 | Command::Passkey(passkeys::PasskeyCommand::List { .. })
+                | Command::Sso(sso::SsoCommand::List)
                 | Command::Wallet(wallets::WalletCommand::List)
         )
     }
@@ -185,6 +190,7 @@ pub fn execute_as(
         | Command::Key(_)
         | Command::Session(_)
         | Command::Passkey(_)
+        | Command::Sso(_)
         | Command::Wallet(_)
             if is_backends =>
         {
@@ -195,6 +201,7 @@ pub fn execute_as(
         Command::Key(command) => keys::run(&operator, command),
         Command::Session(command) => sessions::run(&operator, command),
         Command::Passkey(command) => passkeys::run(&operator, command),
+        Command::Sso(command) => sso::run(&operator, command),
         Command::Wallet(command) => wallets::run(&operator, command),
         Command::Approval(command) => approvals::run(&operator, command),
         Command::Audit(command) => audit::run(&mut operator, command),

@@ -11,7 +11,7 @@ use super::{Operator, Report};
 use crate::account::{members, passkeys, passwords, recovery, two_factor, users};
 use crate::config::parse_duration;
 use crate::identity::usernames;
-use crate::model::{Outcome, PlatformRole, Refusal, Sealed, Secret, User};
+use crate::model::{Outcome, PlatformRole, Refusal, Sealed, Secret, SsoLink, User};
 use crate::store::Tx;
 use crate::store::records::{MEMBERSHIPS_OF_USER, PASSKEYS_OF_USER};
 
@@ -232,6 +232,8 @@ fn recover(operator: &Operator<'_>, name: &str) -> Outcome<Report> {
         user.email,
         link.expose()
     );
+    let is_linked = context.store().view().has::<SsoLink>(&user.id)?;
+    let text = if is_linked { format!("Single sign-on is refused until `sso link` is run.\n{text}") } else { text };
     let mut json = json!(ended);
     (json["userId"], json["user"]) = (json!(user.id), json!(user.email));
     Ok(Report::new(text, json))
@@ -245,6 +247,7 @@ fn show(operator: &Operator<'_>, name: &str) -> Outcome<Report> {
     record["username"] = operator.context.store().change(|tx| usernames::of(tx, &user.id, user.email.as_str()))?.into();
     record["backupCodesLeft"] = user.totp().map(|totp| totp.backup_codes.len()).into();
     record["passkeys"] = tx.list(PASSKEYS_OF_USER, &user.id)?.len().into();
+    record["provider"] = tx.get::<SsoLink>(&user.id)?.map(|link| link.provider).into();
     record["walletFactors"] = json!(tx.wallet(&user.id)?.factors());
     record["organizations"] = json!({});
     for member in tx.list(MEMBERSHIPS_OF_USER, &user.id)? {

@@ -88,35 +88,6 @@ codes! {
     GatewayTimeout 504 "GATEWAY_TIMEOUT" "The service behind the gateway took too long. Before repeating a change, check whether it took effect.";
     Unavailable 503 "SERVICE_UNAVAILABLE" "The gateway cannot check this request right now. Try again shortly.";
 
-    // Single sign-on.
-    SsoProviderNotFound 404 "SSO_PROVIDER_NOT_FOUND" "No single sign-on provider has this name or domain. Sign in another way.";
-    SsoRequired 403 "SSO_REQUIRED" "This address signs in through its organization's provider. Use that instead.";
-    SsoUnavailable 503 "SSO_PROVIDER_UNAVAILABLE" "The sign-in provider cannot be reached, or gave an answer that cannot be used. Try again shortly.";
-    SsoProviderError 403 "SSO_PROVIDER_ERROR" "The provider did not sign you in. Try again, or ask your IT department.";
-    SsoInvalidState 400 "SSO_INVALID_STATE" "This sign-in has expired, or did not begin here. Start again.";
-    SsoWrongBrowser 400 "SSO_WRONG_BROWSER" "This sign-in began in another browser, or cookies are blocked. Start again in this one.";
-    SsoReplayed 400 "SSO_REPLAYED" "This answer of the provider was already used. Start again.";
-    SsoCodeRejected 400 "SSO_CODE_REJECTED" "The provider says that this sign-in has expired or was already used. Start again.";
-    SsoInvalidToken 400 "SSO_INVALID_TOKEN" "The provider's token is malformed. Tell the operator.";
-    SsoWrongAlgorithm 400 "SSO_WRONG_ALGORITHM" "The provider's token is not signed in a way that is accepted. Tell the operator.";
-    SsoInvalidSignature 400 "SSO_INVALID_SIGNATURE" "The token is not signed by one of the provider's keys. Try again, then tell the operator.";
-    SsoWrongIssuer 400 "SSO_WRONG_ISSUER" "The answer comes from another issuer than the provider. Tell the operator.";
-    SsoWrongAudience 400 "SSO_WRONG_AUDIENCE" "The provider's token is meant for another application. Tell the operator.";
-    SsoWrongNonce 400 "SSO_WRONG_NONCE" "The provider's token belongs to another sign-in. Start again.";
-    SsoTokenExpired 400 "SSO_TOKEN_EXPIRED" "The provider's token has expired or is not valid yet. Try again, then ask the operator to check the clocks.";
-    SsoWrongTenant 403 "SSO_WRONG_TENANT" "That account is not one of your organization's. Use your work account.";
-    SsoWrongSubject 403 "SSO_WRONG_SUBJECT" "The provider answered for another person. Sign in there as yourself.";
-    SsoForeignDomain 403 "SSO_FOREIGN_DOMAIN" "That address is not in a domain of this provider. Use your work account.";
-    SsoEmailNotVerified 403 "SSO_EMAIL_NOT_VERIFIED" "The provider sent no verified e-mail address. Verify yours there, or ask your IT department.";
-    SsoTooManyGroups 403 "SSO_TOO_MANY_GROUPS" "You are in more groups than the provider will list. Ask your IT department to send only those assigned to this application.";
-    SsoNoRole 403 "SSO_NO_ROLE" "None of your groups gives access here. Ask your IT department to add you to one.";
-    SsoNotFresh 403 "SSO_NOT_FRESH" "The provider did not say that you have just signed in. Sign out there and try again, or tell the operator.";
-    SsoNotLinked 403 "SSO_ACCOUNT_NOT_LINKED" "An account with this address exists, and is not linked to this sign-in. Sign in to it another way and link it on the account page, or ask the operator to link it.";
-    SsoAlreadyLinked 403 "SSO_ALREADY_LINKED" "This account, or that person at the provider, is linked to another. Ask the operator to unlink it.";
-    SsoEmailTaken 403 "SSO_EMAIL_TAKEN" "The address at the provider has changed to that of another account here. Ask the operator.";
-    SsoOutOfReach 403 "SSO_OUT_OF_REACH" "This account belongs to another organization than the provider's. Sign in another way.";
-    SsoDeactivated 403 "SSO_DEACTIVATED" "Your organization has deactivated this account. Ask your IT department.";
-
     // Accounts.
     Validation 400 "VALIDATION_ERROR" "A field is missing or wrong.";
     FieldNotAllowed 400 "FIELD_NOT_ALLOWED" "That field cannot be set here.";
@@ -163,6 +134,35 @@ codes! {
     WalletFactorAlreadySet 400 "WALLET_FACTOR_ALREADY_SET" "That wallet factor is already set up. Change or remove it instead.";
     LastWalletFactor 400 "LAST_WALLET_FACTOR" "A wallet keeps at least one factor. Add another before removing this one.";
     WalletSetupNotFound 400 "WALLET_SETUP_NOT_FOUND" "This set-up has expired or was replaced. Start again.";
+
+    // Single sign-on.
+    SsoProviderNotFound 404 "SSO_PROVIDER_NOT_FOUND" "No single sign-on provider has this name or domain. Sign in another way.";
+    SsoRequired 403 "SSO_REQUIRED" "This address signs in through its organization's provider. Use that instead.";
+    SsoUnavailable 503 "SSO_PROVIDER_UNAVAILABLE" "The sign-in provider cannot be reached, or gave an answer that cannot be used. Try again shortly.";
+    SsoProviderError 403 "SSO_PROVIDER_ERROR" "The provider did not sign you in. Try again, or ask your IT department.";
+    SsoInvalidState 400 "SSO_INVALID_STATE" "This sign-in has expired, or did not begin here. Start again.";
+    SsoWrongBrowser 400 "SSO_WRONG_BROWSER" "This sign-in began in another browser, or cookies are blocked. Start again in this one.";
+    SsoReplayed 400 "SSO_REPLAYED" "This answer of the provider was already used. Start again.";
+    SsoCodeRejected 400 "SSO_CODE_REJECTED" "The provider says that this sign-in has expired or was already used. Start again.";
+    SsoInvalidToken 400 "SSO_INVALID_TOKEN" "The provider's token is malformed. Tell the operator.";
+    SsoWrongAlgorithm 400 "SSO_WRONG_ALGORITHM" "The provider's token is not signed in a way that is accepted. Tell the operator.";
+    SsoInvalidSignature 400 "SSO_INVALID_SIGNATURE" "The token is not signed by one of the provider's keys. Try again, then tell the operator.";
+    SsoWrongIssuer 400 "SSO_WRONG_ISSUER" "The answer comes from another issuer than the provider. Tell the operator.";
+    SsoWrongAudience 400 "SSO_WRONG_AUDIENCE" "The provider's token is meant for another application. Tell the operator.";
+    SsoWrongNonce 400 "SSO_WRONG_NONCE" "The provider's token belongs to another sign-in. Start again.";
+    SsoTokenExpired 400 "SSO_TOKEN_EXPIRED" "The provider's token has expired or is not valid yet. Try again, then ask the operator to check the clocks.";
+    SsoWrongTenant 403 "SSO_WRONG_TENANT" "That account is not one of your organization's. Use your work account.";
+    SsoWrongSubject 403 "SSO_WRONG_SUBJECT" "The provider answered for another person. Sign in there as yourself.";
+    SsoForeignDomain 403 "SSO_FOREIGN_DOMAIN" "That address is not in a domain of this provider. Use your work account.";
+    SsoEmailNotVerified 403 "SSO_EMAIL_NOT_VERIFIED" "The provider sent no verified e-mail address. Verify yours there, or ask your IT department.";
+    SsoTooManyGroups 403 "SSO_TOO_MANY_GROUPS" "You are in more groups than the provider will list. Ask your IT department to send only those assigned to this application.";
+    SsoNoRole 403 "SSO_NO_ROLE" "None of your groups gives access here. Ask your IT department to add you to one.";
+    SsoNotFresh 403 "SSO_NOT_FRESH" "The provider did not say that you have just signed in. Sign out there and try again, or tell the operator.";
+    SsoNotLinked 403 "SSO_ACCOUNT_NOT_LINKED" "An account with this address exists, and is not linked to this sign-in. Sign in to it another way and link it on the account page, or ask the operator to link it.";
+    SsoAlreadyLinked 403 "SSO_ALREADY_LINKED" "This account, or that person at the provider, is linked to another. Ask the operator to unlink it.";
+    SsoEmailTaken 403 "SSO_EMAIL_TAKEN" "The address at the provider has changed to that of another account here. Ask the operator.";
+    SsoOutOfReach 403 "SSO_OUT_OF_REACH" "This account belongs to another organization than the provider's. Sign in another way.";
+    SsoDeactivated 403 "SSO_DEACTIVATED" "Your organization has deactivated this account. Ask your IT department.";
 }
 
 impl Code {

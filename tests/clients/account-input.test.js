@@ -59,7 +59,7 @@ test("a missing field is named", async () => {
 });
 
 test("a body field of a wrong type is named", async () => {
-  const cases = posts.flatMap((endpoint) =>
+  const cases = posts.filter(({ isForm }) => !isForm).flatMap((endpoint) =>
     endpoint.fields.flatMap(({ name, schema, required }) =>
       Object.entries(SAMPLES)
         .filter(([type]) => !types(schema).includes(type) && (required || type !== "null"))
@@ -138,7 +138,7 @@ test("the wrong method and an unknown path are refused", async () => {
   for (const endpoint of all) {
     const method = endpoint.method === "GET" ? "POST" : "GET";
     await refused(
-      send(owner.browser, { method, path: endpoint.path.replace("{token}", "x") }),
+      send(owner.browser, { method, path: endpoint.path.replace(/{\w+}/, "x") }),
       405,
       "METHOD_NOT_ALLOWED",
     );

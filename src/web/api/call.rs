@@ -26,6 +26,8 @@ pub(super) struct Call<'a> {
     pub cookies: Vec<HeaderValue>,
     /// Replaces the JSON answer, for links that people open.
     pub redirect: Option<String>,
+    /// A person who navigates here gets a refusal as a page.
+    pub is_page: bool,
     pub quota: Option<Quota>,
     actor: Option<Actor>,
 }
@@ -60,7 +62,7 @@ impl<'a> Call<'a> {
         };
         let (accounts, config, now) = (&gateway.accounts, request.config, request.now);
         let context = Context { accounts, config, now, client, claim: Claim::default(), event: RefCell::new(event) };
-        Self { gateway, request, context, cookies: Vec::new(), redirect: None, quota: None, actor: None }
+        Self { gateway, request, context, cookies: Vec::new(), redirect: None, is_page: false, quota: None, actor: None }
     }
 
     /// Lets in a session that meets `access`.

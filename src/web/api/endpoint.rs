@@ -16,7 +16,7 @@ use crate::policy::wallet_body;
 
 pub struct Endpoint {
     pub method: Method,
-    /// Under `/api/auth/`. A last segment of `{token}` takes any value.
+    /// Under `/api/auth/`. A last segment in braces takes any value.
     pub path: &'static str,
     pub summary: &'static str,
     pub access: Access,
@@ -28,6 +28,8 @@ pub struct Endpoint {
     /// Must take as long whether or not it changed anything, so it waits for no audit write.
     pub(super) discreet: bool,
     pub(super) signs_in: Option<&'static str>,
+    /// Its body is a form, not JSON.
+    pub(super) is_form: bool,
     /// Fields that a client must not believe it has set.
     pub(super) forbidden: &'static [&'static str],
     pub(super) handler: Handler,
@@ -67,6 +69,7 @@ impl Endpoint {
             changes: false,
             discreet: false,
             signs_in: None,
+            is_form: false,
             forbidden: &[],
             handler: Box::new(move |call, input| {
                 Ok(serde_json::to_value(handler(call, input.parse()?)?).map_err(anyhow::Error::from)?)
@@ -109,6 +112,10 @@ impl Endpoint {
         Self { signs_in: Some(method), ..self }
     }
 
+    pub(super) fn takes_form(self) -> Self {
+        Self { is_form: true, ..self }
+    }
+
     pub(super) fn forbids(self, forbidden: &'static [&'static str]) -> Self {
         Self { forbidden, ..self }
     }
@@ -118,8 +125,8 @@ impl Endpoint {
     }
 
     pub(super) fn is_at(&self, path: &str) -> bool {
-        match self.path.strip_suffix("{token}") {
-            Some(folder) => path.strip_prefix(folder).is_some_and(|token| !token.contains('/')),
+        match self.path.split_once('{') {
+            Some((folder, _)) => path.strip_prefix(folder).is_some_and(|token| !token.contains('/')),
             None => path == self.path,
         }
     }
@@ -133,7 +140,9 @@ impl Endpoint {
         if self.access > Access::Anyone {
             call.admit(self.access)?;
         }
-        let input = if self.method == Method::POST {
+        let input = if self.is_form {
+            Input::Query(std::str::from_utf8(body).map_err(|_| Refusal::invalid("body", "must be a form"))?)
+        } else if self.method == Method::POST {
             Input::Body(self.read_body(call, body)?)
         } else {
             Input::Query(request.query())

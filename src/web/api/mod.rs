@@ -12,6 +12,7 @@ mod organizations;
 mod passkeys;
 mod passwords;
 mod sessions;
+mod sso;
 mod two_factor;
 mod views;
 mod wallet;
@@ -44,6 +45,7 @@ pub static ENDPOINTS: LazyLock<Vec<Endpoint>> = LazyLock::new(|| {
         passwords::endpoints(),
         two_factor::endpoints(),
         passkeys::endpoints(),
+        sso::endpoints(),
         wallet::endpoints(),
         api_keys::endpoints(),
         organizations::endpoints(),
@@ -79,9 +81,10 @@ pub fn handle(gateway: &Gateway, request: &Request<'_>, body: &Bytes) -> (Reply,
     let code = result.as_ref().err().map(|refusal| refusal.code);
     record(gateway, &call, endpoint, code);
     let mut reply = match (result, call.redirect.take()) {
-        (Ok(_), Some(location)) => super::redirect(&location),
+        (_, Some(location)) => super::redirect(&location),
         (Ok(answer), None) => super::json(StatusCode::OK, &answer),
-        (Err(refusal), _) => {
+        (Err(refusal), None) if call.is_page => refusal::render(request, refusal, Protocol::Rest, false),
+        (Err(refusal), None) => {
             let page = refusal::step(&request.config.pages, refusal.code, false);
             refusal::json(refusal, page, Protocol::Rest)
         }
@@ -105,8 +108,9 @@ fn record(gateway: &Gateway, call: &Call<'_>, endpoint: &Endpoint, refused: Opti
     let changed = refused.is_none() && endpoint.changes && event.user.is_some();
     // Lockouts bound the values that are evaluated. Anyone can cause the other refusals of a sign-in.
     let evaluated = [Code::InvalidEmailOrPassword, Code::InvalidCode, Code::InvalidBackupCode];
+    let is_evaluated = |code| evaluated.contains(&code) || (code == Code::SsoRequired && endpoint.signs_in == Some("password"));
     event.is_unproven =
-        call.is_signing_in() && endpoint.signs_in.is_some() && refused.is_some_and(|code| !evaluated.contains(&code));
+        call.is_signing_in() && endpoint.signs_in.is_some() && refused.is_some_and(|code| !is_evaluated(code));
     if refused.is_some() && event.user.is_none() && endpoint.signs_in.is_none() {
         name_sender(gateway, call.request, &mut event);
     }

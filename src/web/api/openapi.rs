@@ -76,7 +76,7 @@ fn jwks(call: &mut Call<'_>, _: Nothing) -> Outcome<Jwks> {
 fn operation(endpoint: &Endpoint, inputs: &mut SchemaGenerator, outputs: &mut SchemaGenerator) -> Value {
     let content = |schema: Value| json!({ "application/json": { "schema": schema } });
     let mut operation = json!({
-        "operationId": endpoint.path.replace("/{token}", "/link").replace('/', "."),
+        "operationId": endpoint.path.replace("/{token}", "/link").replace("/{provider}", "").replace('/', "."),
         "summary": endpoint.summary,
         "security": if endpoint.access == Access::Anyone { json!([]) } else { json!([{ "session": [] }]) },
         "x-access": endpoint.access,
@@ -105,15 +105,20 @@ fn operation(endpoint: &Endpoint, inputs: &mut SchemaGenerator, outputs: &mut Sc
         });
     }
     operation["requestBody"] = json!({ "content": content(input) });
+    if endpoint.is_form {
+        let body = operation["requestBody"]["content"]["application/json"].take();
+        operation["requestBody"]["content"] = json!({ "application/x-www-form-urlencoded": body });
+        operation["parameters"] = parameters(endpoint, &Value::Null).into();
+    }
     operation
 }
 
 fn parameters(endpoint: &Endpoint, input: &Value) -> Vec<Value> {
     let required = |name: &String| input["required"].as_array().is_some_and(|required| required.contains(&json!(name)));
     let query = input["properties"].as_object().into_iter().flatten();
-    let token = json!({ "name": "token", "in": "path", "required": true, "schema": { "type": "string" } });
+    let in_path = |name: &str| json!({ "name": name, "in": "path", "required": true, "schema": { "type": "string" } });
     query
         .map(|(name, schema)| json!({ "name": name, "in": "query", "required": required(name), "schema": schema }))
-        .chain(endpoint.path.ends_with("{token}").then_some(token))
+        .chain(endpoint.path.split_once('{').map(|(_, name)| in_path(name.trim_end_matches('}'))))
         .collect()
 }

@@ -5,7 +5,7 @@ use super::endpoint::Access::{Anyone, Enrolled, Session};
 use super::endpoint::{Endpoint, Nothing, nullable};
 use super::views::{self, STATUS, SUCCESS, SessionAndUser, SignedIn, Status, Success, wire};
 use crate::account::sign_in::{self, CHALLENGE_LIFETIME, SignIn};
-use crate::account::{fields, passkeys, passwords, sessions, users};
+use crate::account::{confinement, fields, passkeys, passwords, sessions, users};
 use crate::credential::passkey::Assertion;
 use crate::identity::{Credential, Presented};
 use crate::model::{Code, Email, Factor, Failure, Outcome, Refusal, Secret, SessionId};
@@ -114,6 +114,8 @@ wire! { Serialize:
     struct UserWithWallet {
         #[serde(flatten)]
         user: views::User,
+        /// False where a single sign-on provider takes its place.
+        has_password: bool,
         pincode_enabled: bool,
         wallet_two_factor_enabled: bool,
         secret_codes_confirmed: bool,
@@ -178,6 +180,7 @@ fn get_session(call: &mut Call<'_>, _: Nothing) -> Outcome<Option<CurrentSession
         },
         user: UserWithWallet {
             user: views::User::new(&profile.user, now),
+            has_password: !confinement::lacks_password(call.request.config, &mut call.context.store().view(), &profile.user)?,
             pincode_enabled: wallet.is_set(Factor::Pincode),
             wallet_two_factor_enabled: wallet.is_set(Factor::Otp),
             secret_codes_confirmed: wallet.is_set(Factor::SecretCodes),

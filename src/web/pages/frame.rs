@@ -16,6 +16,9 @@ pub struct Frame<'a> {
     pub email: Option<&'a str>,
     /// Their session, and the key for what its pages keep in the browser.
     pub session: Option<(&'a Session, String)>,
+    /// The label of their single sign-on provider, and whether they have a password beside it.
+    pub provider: Option<&'a str>,
+    pub has_password: bool,
     /// Where the page's script goes when the step is done.
     pub destination: &'a str,
     pub sign_in: &'a str,
@@ -31,6 +34,8 @@ impl<'a> Frame<'a> {
             has_logo: pages.logo.is_some(),
             email: None,
             session: None,
+            provider: None,
+            has_password: true,
             destination: "/",
             sign_in: &pages.sign_in,
             alias: None,

@@ -10,6 +10,7 @@ pub mod long_link;
 mod security;
 mod settings;
 mod signing_in;
+mod sso;
 mod theme;
 mod visit;
 
@@ -49,6 +50,7 @@ pub fn handle(gateway: &Gateway, request: &Request<'_>) -> Outcome<Reply> {
     }
     let page: fn(&Visit<'_>) -> Page = match name {
         "sign-in" => signing_in::sign_in,
+        "signed-in" => sso::signed_in,
         "sign-up" => signing_in::sign_up,
         "sign-out" => signing_in::sign_out,
         "forgot-password" => signing_in::forgot_password,

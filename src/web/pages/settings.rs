@@ -6,6 +6,7 @@ use super::frame::Frame;
 use super::signing_in::offers_passkeys;
 use super::visit::{Page, Stop, Visit};
 use crate::account::users;
+use crate::config::Provider;
 use crate::identity::CallerRecords;
 use crate::model::{Action, Code, Member, Organization, Permissions};
 
@@ -23,6 +24,7 @@ struct Account<'a> {
     viewer: Viewer<'a>,
     passkeys: bool,
     fresh: bool,
+    linkable: Vec<&'a Provider>,
     sends_mail: bool,
     may_create: bool,
     two_factor_required: bool,
@@ -71,6 +73,10 @@ pub fn account(visit: &Visit<'_>) -> Page {
         frame: visit.frame("Account"),
         passkeys: offers_passkeys(config),
         fresh: viewer.profile.session().is_some_and(|session| config.session.is_fresh(session, visit.request.now)),
+        linkable: (config.sso.iter())
+            .filter(|provider| provider.asserts(&viewer.profile.user.email))
+            .filter(|provider| !(provider.confined && viewer.profile.user.is_admin()))
+            .collect(),
         sends_mail: config.mail.is_some(),
         may_create: config.accounts.lets_create_organization(viewer.profile.user.is_admin()),
         two_factor_required: config.two_factor.required,

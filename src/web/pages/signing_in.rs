@@ -6,7 +6,7 @@ use super::frame::Frame;
 use super::joining;
 use super::visit::{Page, Stop, Visit};
 use crate::account::{passwords, two_factor};
-use crate::config::Config;
+use crate::config::{Config, Provider};
 use crate::credential::passkey::RelyingParty;
 use crate::model::{Code, Failure, Secret};
 use crate::policy::cookies;
@@ -17,6 +17,7 @@ use crate::web::refusal::with_parameter;
 struct SignIn<'a> {
     frame: Frame<'a>,
     passkeys: bool,
+    providers: &'a [Provider],
     trusts_devices: bool,
     /// This browser has given the right password, and owes the second factor.
     awaits_code: bool,
@@ -66,6 +67,7 @@ pub fn sign_in(visit: &Visit<'_>) -> Page {
         awaits_code: challenge.map_or(Ok(false), |challenge| two_factor::is_pending(&visit.context, &challenge))?,
         frame: Frame { alias: visit.request.arrival.host.foreign_alias(), ..visit.frame("Sign in") },
         passkeys: offers_passkeys(config),
+        providers: &config.sso,
         trusts_devices: !config.two_factor.trust_device_for.is_zero(),
         forgot_password: visit.link("/auth/forgot-password"),
         sign_up: config.accounts.open_sign_up.then(|| visit.link("/auth/sign-up")),

@@ -7,9 +7,9 @@ use askama::Template;
 use http::StatusCode;
 
 use super::frame::{self, Frame};
-use crate::account::{Client, Context};
+use crate::account::{Client, Context, confinement};
 use crate::audit::Event;
-use crate::config::Config;
+use crate::config::{Config, Provider};
 use crate::credential::keyring::Use;
 use crate::gate::check_two_factor;
 use crate::gateway::Gateway;
@@ -36,6 +36,8 @@ pub struct Visit<'a> {
     pub config: &'a Config,
     pub context: Context<'a>,
     pub profile: Option<Arc<CallerRecords>>,
+    provider: Option<&'a Provider>,
+    has_password: bool,
     /// `redirectTo` if it passed the check, or else the application's front page.
     pub destination: String,
 }
@@ -66,7 +68,10 @@ impl<'a> Visit<'a> {
             claim: Claim::default(),
             event: RefCell::new(Event::new("page", now)),
         };
-        let mut visit = Self { gateway, request, config, context, profile, destination: "/".to_owned() };
+        let (user, mut tx) = (profile.as_ref().map(|profile| &profile.user), context.store().view());
+        let provider = user.map_or(Ok(None), |user| confinement::way_in(config, &mut tx, &user.id))?;
+        let has_password = !user.map_or(Ok(false), |user| confinement::lacks_password(config, &mut tx, user))?;
+        let mut visit = Self { gateway, request, config, context, profile, provider, has_password, destination: "/".to_owned() };
         if let Some(address) =
             visit.parameter("redirectTo").filter(|to| config.server.origins.return_address(to).is_ok())
         {
@@ -87,6 +92,8 @@ impl<'a> Visit<'a> {
         Frame {
             session: session.map(|session| (session, storage_key(session))),
             email: self.profile.as_ref().map(|profile| profile.user.email.as_str()),
+            provider: self.provider.map(|provider| provider.label.as_str()),
+            has_password: self.has_password,
             destination: &self.destination,
             ..Frame::new(&self.config.pages, title)
         }

@@ -28,7 +28,12 @@ export async function furnishedOwner(gateway, options) {
 }
 
 /** Sends `input` as the endpoint takes it: in the query or as the body. */
-export function send(browser, { method, path }, input = {}) {
+export async function send(browser, { method, path, isForm }, input = {}) {
+  if (isForm) {
+    const address = `/api/auth/${path.replace(/{\w+}/, "unknown")}`;
+    const answer = await browser.fetch(address, { method, body: new URLSearchParams(input) });
+    return { status: answer.status, headers: answer.headers, body: await answer.json() };
+  }
   if (method === "POST") return browser.call(path, input);
-  return browser.call(`${path.replace("{token}", "unknown")}?${new URLSearchParams(input)}`);
+  return browser.call(`${path.replace(/{\w+}/, "unknown")}?${new URLSearchParams(input)}`);
 }

@@ -16,12 +16,13 @@ export async function endpoints(gateway) {
       path: path.slice(1),
       method: method.toUpperCase(),
       fields: fields(operation),
+      isForm: Boolean(operation.requestBody?.content["application/x-www-form-urlencoded"]),
     })),
   );
 }
 
 function fields({ parameters, requestBody }) {
-  if (parameters) return parameters.filter((parameter) => parameter.in === "query");
-  const { properties = {}, required = [] } = requestBody.content["application/json"].schema;
+  if (!requestBody) return parameters.filter((parameter) => parameter.in === "query");
+  const { properties = {}, required = [] } = Object.values(requestBody.content)[0].schema;
   return Object.entries(properties).map(([name, schema]) => ({ name, schema, required: required.includes(name) }));
 }

@@ -5,12 +5,13 @@ import "./account-wallet.js";
 import { reloadDevices } from "./account-devices.js";
 import { get, post } from "./api.js";
 import { ask, confirmThen } from "./dialogs.js";
-import { find, leave } from "./dom.js";
+import { all, find, leave } from "./dom.js";
 import { formNamed } from "./forms.js";
 import { begin, forget, resume } from "./kept.js";
 import { day, panel } from "./lists.js";
 import { registerPasskey } from "./passkeys.js";
 import { showCodes } from "./secrets.js";
+import { linkProvider } from "./sso.js";
 
 const facts = find("#facts", HTMLElement).dataset;
 const required = facts.twoFactorRequired === "true";
@@ -27,7 +28,8 @@ panel("profile", {
         badges: { Verified: user.emailVerified && "good" },
         actions: { Verify: !user.emailVerified && facts.mail === "true" && verifyEmail },
       },
-      { title: "Password", actions: { Change: changePassword } },
+      ...(user.hasPassword ? [{ title: "Password", actions: { Change: changePassword } }] : []),
+      ...singleSignOn(),
       {
         title: "Two-factor authentication",
         details: ["A code from your authenticator app when you sign in."],
@@ -58,6 +60,17 @@ panel("passkeys", {
 });
 
 resume("backup codes").then((step) => step && storeBackupCodes(step));
+
+/** @returns {import("./lists.js").Row[]} */
+function singleSignOn() {
+  const [title, { provider }] = ["Single sign-on", document.body.dataset];
+  if (provider) return [{ title, details: [`You sign in with ${provider}.`], badges: { Linked: "good" } }];
+  return all("[data-linkable]").map(({ dataset: { linkable = "", label } }) => ({
+    title,
+    details: [`Sign in with ${label}. Your groups there then set your role.`],
+    actions: { Link: () => linkProvider(linkable) },
+  }));
+}
 
 /** @param {string} name */
 async function rename(name) {

@@ -6,6 +6,7 @@ import { attempt, clearProblems, formNamed, onSubmit } from "./forms.js";
 import { begin, resume } from "./kept.js";
 import { provePasskey } from "./passkeys.js";
 import { forgetSecrets, showSecret } from "./secrets.js";
+import { confirmAtProvider, confirmations } from "./sso.js";
 
 /**
  * @typedef {object} Wording
@@ -112,16 +113,22 @@ whenStale(() => {
 
 async function reauthenticate() {
   const form = formNamed("reauthenticate");
-  let byPasskey = false;
+  let confirmed = false;
+  const finish = () => {
+    confirmed = true;
+    form.closest("dialog")?.close();
+  };
+  confirmations.onmessage = finish;
+  for (const button of all("#use-provider", form)) button.onclick = () => attempt(form, confirmAtProvider);
+  find("[type=submit]", HTMLElement, form).hidden = document.body.dataset.password === "false";
   for (const button of all("#use-passkey", form)) {
     button.onclick = () =>
       attempt(form, async () => {
         await post("reauthenticate", { response: await provePasskey() });
-        byPasskey = true;
-        form.closest("dialog")?.close();
+        finish();
       });
   }
   await ask("reauthenticate", {}, ({ password }) => post("reauthenticate", { password })).catch((error) => {
-    if (!byPasskey) throw error;
+    if (!confirmed) throw error;
   });
 }

@@ -18,8 +18,8 @@ export function returningTo(page, link) {
  * `link`, or a short address that leads to it in this browser.
  * @param {string} link
  */
-function shortened(link) {
-  if (link.length <= LONGEST || !link.startsWith("/")) return link;
+export function shortened(link, longest = LONGEST) {
+  if (link.length <= longest || !link.startsWith("/")) return link;
   const id = crypto.randomUUID();
   save(`link ${id}`, { link }, KEPT_MINUTES);
   return `/auth/return?link=${id}`;

@@ -1,18 +1,36 @@
-// The password or a passkey, then the second factor.
+// The password, a passkey or a provider, then the second factor.
 
 import { Problem, post } from "./api.js";
-import { all, leave, showStep } from "./dom.js";
-import { attempt, formNamed, onSubmit, showProblem } from "./forms.js";
+import { all, find, leave, showStep } from "./dom.js";
+import { attempt, formNamed, invalid, onSubmit, showProblem } from "./forms.js";
 import { provePasskey } from "./passkeys.js";
+import { signInAtProvider } from "./sso.js";
 import { skipIfDone, skipIfSignedIn } from "./tabs.js";
 
 const credentials = formNamed("credentials");
 
 onSubmit(credentials, async ({ email, password }) => {
   await skipIfSignedIn(email);
-  const answer = await post("sign-in/email", { email, password });
-  return answer.twoFactorRedirect ? show("totp") : leave();
+  try {
+    if (!password) await signInAtProvider({ email });
+    const answer = await post("sign-in/email", { email, password });
+    return answer.twoFactorRedirect ? show("totp") : leave();
+  } catch (error) {
+    const code = error instanceof Problem && error.code;
+    if (code === "SSO_REQUIRED") return signInAtProvider({ email });
+    throw code === "SSO_PROVIDER_NOT_FOUND" ? invalid("password", "Fill this in.") : error;
+  }
 });
+
+for (const button of all("[data-provider]", credentials)) {
+  // An address alone may lead to its provider.
+  find("[name=password]", HTMLInputElement, credentials).required = false;
+  button.onclick = () =>
+    attempt(credentials, async () => {
+      await skipIfDone();
+      await signInAtProvider({ providerId: button.dataset.provider ?? "" });
+    });
+}
 
 for (const button of all("#use-passkey")) {
   button.onclick = () =>
@@ -40,7 +58,9 @@ for (const [id, path] of Object.entries({ totp: "verify-totp", backup: "verify-b
 
 for (const button of all("[data-show]")) button.onclick = () => show(button.dataset.show ?? "");
 
-if (credentials.dataset.awaitsCode === "true" && history.state) showStep(history.state);
+// A provider that asked for no second factor sends the browser here for one.
+const step = history.state ?? (new URLSearchParams(location.search).get("step") === "code" && "totp");
+if (credentials.dataset.awaitsCode === "true" && step) showStep(step);
 
 /**
  * Shows a step, and comes back to it after a reload.
