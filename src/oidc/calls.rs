@@ -82,7 +82,9 @@ pub(super) async fn exchange(
     }
     match error {
         "invalid_grant" => Ok(Err(Code::SsoCodeRejected.into())),
-        "invalid_client" => bail!("it refuses client_id or client_secret: {said:.300}"),
+        // How Gitea puts it.
+        "unauthorized_client" if description == "client is not authorized" => Ok(Err(Code::SsoCodeRejected.into())),
+        "invalid_client" | "unauthorized_client" => bail!("it refuses this client, so check client_id, client_secret and the redirect URI: {said:.300}"),
         _ => bail!("its token endpoint answered {}: {said:.300}", answer.status().as_u16()),
     }
 }

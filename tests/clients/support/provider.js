@@ -49,6 +49,8 @@ class Provider {
   seen = [];
   /** Whether it drops every connection. */
   down = false;
+  /** The claims of whoever comes in a real browser, and is sent straight back. */
+  visitor;
   #grants = new Map();
 
   constructor(gateway, name, path, { server, origin, close }) {
@@ -56,6 +58,9 @@ class Provider {
     server.on("request", async (request, response) => {
       if (this.down) return request.socket.destroy();
       const at = request.url.slice(path.length);
+      if (at.startsWith("/authorize?")) {
+        return response.writeHead(302, { location: this.authorize(origin + request.url, this.visitor) }).end();
+      }
       this.seen.push(at);
       const [status, body] = this.#answer(at, request.headers, new URLSearchParams(await text(request)));
       response.writeHead(status, { "content-type": "application/json" }).end(JSON.stringify(body));
