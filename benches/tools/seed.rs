@@ -125,6 +125,7 @@ fn session(config: &Config, keys: &Keyring, member: &Member, cookie: &Secret, no
         remember: true,
         passkey: None,
         sso: None,
+        device: None,
         ip_address: "127.0.0.1".to_owned(),
         user_agent: "Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0".to_owned(),
         created_at: now,

@@ -2,12 +2,16 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::hashing::Hashing;
 use crate::config::Config;
 use crate::identity::AddressTally;
 use crate::mail::Outbox;
 use crate::oidc::Providers;
+use crate::model::{MINUTE, Time};
 use crate::services::Services;
+use crate::store::Cache;
 
 pub struct Accounts {
     pub services: Arc<Services>,
@@ -15,6 +19,8 @@ pub struct Accounts {
     pub(super) hashing: Hashing,
     pub(super) providers: Providers,
     pub(super) strangers: AddressTally,
+    /// When each waiting device last asked.
+    pub(super) polls: Cache<Mutex<Time>>,
 }
 
 impl Accounts {
@@ -24,6 +30,7 @@ impl Accounts {
             hashing: Hashing::start(config.server.threads.div_ceil(2).min(8))?,
             providers: Providers::default(),
             strangers: AddressTally::default(),
+            polls: Cache::new(1 << 16, MINUTE),
             services,
         })
     }

@@ -211,6 +211,9 @@ impl<'a> Context<'a> {
 
     fn current(&self, tx: &mut Tx<'_>, actor: &Actor) -> Outcome<Actor> {
         let session = tx.find(SESSION_BY_SECRET, &actor.session.secret)?.ok_or(Code::Unauthorized)?;
+        if let Some(device) = &session.device {
+            tx.get::<Session>(&device.approved_in)?.ok_or(Code::Unauthorized)?;
+        }
         let user: User = tx.get(&session.user_id)?.ok_or(Code::Unauthorized)?;
         user.check_active(self.now)?;
         Ok(Actor { user, session })

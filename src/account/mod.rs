@@ -8,6 +8,7 @@ pub mod api_keys;
 mod changes;
 pub mod confinement;
 mod context;
+pub mod devices;
 pub mod fields;
 pub mod freezing;
 mod guessing;

@@ -82,6 +82,7 @@ pub fn reauthenticate(
     cookie: Option<&str>,
     response: &Assertion,
 ) -> Outcome<Issued> {
+    super::devices::check_not_device(&actor.session)?;
     context.change(actor, |tx, actor| {
         let (user, passkey) = authenticate(context, tx, cookie, response)?;
         if user.id != actor.user.id {

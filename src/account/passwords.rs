@@ -26,6 +26,7 @@ pub fn prepare(context: &Context<'_>, user: &User, new: &Secret, known: bool) ->
 
 /// Guesses count against the session, and toward the daily total of the account's sessions.
 pub fn confirm(context: &Context<'_>, actor: &Actor, password: &Secret) -> Outcome<Confirmed> {
+    super::devices::check_not_device(&actor.session)?;
     let place = context.accounts.hashing.queue(&actor.user.email, true)?;
     context.guess(&actor.user, "password", Some(&actor.session.id), || {
         match verify(context, &place, Some(&actor.user), password)? {
@@ -66,6 +67,10 @@ pub fn change(
         if !actor.user.email_verified {
             tickets::carry_reset_links(tx, &actor.user, epoch)?;
         }
+        // The new secret shuts out a stolen copy of this cookie, and so must what that copy approved.
+        sessions::end_where(tx, &actor.user.id, |other| {
+            other.device.as_ref().is_some_and(|device| device.approved_in == actor.session.id)
+        })?;
         if revoke_others {
             sessions::end_others(tx, &actor.session)?;
             tx.delete_where(DEVICES_OF_USER, &actor.user.id, |_| true)?;

@@ -1,5 +1,7 @@
 //! Opening, strengthening and ending sessions.
 
+use std::collections::HashSet;
+
 use super::{Actor, Context, quotas};
 use crate::credential::keyring::Use;
 use crate::credential::random;
@@ -30,6 +32,7 @@ pub fn draft(context: &Context<'_>, tx: &mut Tx<'_>, user: User, remember: bool)
         remember,
         passkey: None,
         sso: None,
+        device: None,
         ip_address: context.client.address.to_string(),
         user_agent: context.client.user_agent.to_owned(),
         created_at: now,
@@ -75,6 +78,7 @@ pub fn strengthen(
     tx: &mut Tx<'_>,
     Actor { user, mut session }: Actor,
 ) -> anyhow::Result<Issued> {
+    anyhow::ensure!(session.device.is_none(), "a device's session cannot become a browser's");
     let secret = random::secret();
     session.secret = context.keys().lookup(Use::Session, secret.expose());
     (session.authenticated_at, session.passkey) = (context.now, None);
@@ -84,9 +88,16 @@ pub fn strengthen(
 
 pub fn list(context: &Context<'_>, user: &UserId) -> anyhow::Result<Vec<Session>> {
     let mut sessions = context.store().view().list(SESSIONS_OF_USER, user)?;
+    drop_orphans(&mut sessions);
     sessions.retain(|session| context.config.session.is_live(session, context.now));
     sessions.sort_by_key(|session| session.created_at);
     Ok(sessions)
+}
+
+/// Leaves out the sessions of devices whose approver's session is not among these.
+pub fn drop_orphans(sessions: &mut Vec<Session>) {
+    let stored: HashSet<_> = sessions.iter().map(|session| session.id.clone()).collect();
+    sessions.retain(|session| session.device.as_ref().is_none_or(|device| stored.contains(&device.approved_in)));
 }
 
 /// Ends those of the actor's own sessions that `chosen` picks.

@@ -8,7 +8,7 @@ use crate::approval::ledger;
 use crate::config::Config;
 use crate::credential::totp;
 use crate::model::{
-    ApiKey, Claim, DAY, Guesses, Invitation, Session, Ticket, Time, TrustedDevice, UnknownName, Wallet, Withdrawal,
+    ApiKey, Claim, DAY, DeviceRequest, Guesses, Invitation, Session, Ticket, Time, TrustedDevice, UnknownName, Wallet, Withdrawal,
 };
 use crate::model::{HOUR, LostNonces, SpentNonce};
 use crate::policy::lockout;
@@ -34,6 +34,7 @@ const KINDS: &[Step] = &[
     |store, at, _, now| store.revise_page(at, |nonce: &SpentNonce| now >= nonce.until + HOUR, |_| None),
     |store, at, _, now| store.revise_page(at, |lost: &LostNonces| now >= lost.until + HOUR, |_| None),
     ledger::sweep,
+    |store, at, _, now| store.revise_page(at, |request: &DeviceRequest| now >= request.expires_at, |_| None),
 ];
 
 /// One pass over the store, taken a page at a time so that it can be paced.

@@ -60,7 +60,12 @@ fn list(operator: &Operator<'_>, user: Option<&str>) -> Outcome<Report> {
     let context = &operator.context;
     let mut sessions = match user {
         Some(user) => sessions::list(context, &operator.user(&mut context.store().view(), user)?.id)?,
-        None => context.store().select(|session| context.config.session.is_live(session, context.now))?,
+        None => {
+            let mut all = context.store().select(|_: &Session| true)?;
+            sessions::drop_orphans(&mut all);
+            all.retain(|session| context.config.session.is_live(session, context.now));
+            all
+        }
     };
     sessions.sort_by_key(|session| session.created_at);
     let row = |session: &Session| {
@@ -71,6 +76,7 @@ fn list(operator: &Operator<'_>, user: Option<&str>) -> Outcome<Report> {
             "activeOrganizationId": session.organization,
             "ipAddress": session.ip_address,
             "userAgent": session.user_agent,
+            "deviceClient": session.device.as_ref().map(|device| &device.client),
             "createdAt": session.created_at,
             "expiresAt": session.expires_at,
         }))

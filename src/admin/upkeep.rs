@@ -16,7 +16,7 @@ use crate::credential::keyring::Keyring;
 use crate::credential::{request_signature, token, totp};
 use crate::identity::Saving;
 use crate::model::{
-    ApiKey, Clock, Invitation, KeyUse, MINUTE, Outcome, Session, SigningKeys, Ticket, Time, TrustedDevice, TwoFactor,
+    ApiKey, Clock, DeviceRequest, Invitation, KeyUse, MINUTE, Outcome, Session, SigningKeys, Ticket, Time, TrustedDevice, TwoFactor,
     User, Wallet,
 };
 use crate::model::LostNonces;
@@ -161,6 +161,7 @@ fn spend_one_time_codes(store: &Store, now: Time) -> Result<()> {
         user.totp_mut().into_iter().for_each(|held| totp::spend_all(&mut held.spent, now));
         Some(user)
     };
+    store.revise(|_: &DeviceRequest| true, |_| None)?;
     store.revise(|wallet: &Wallet| wallet.totp.is_some() || wallet.setup.is_some(), wallet)?;
     store.revise(|user: &User| user.totp().is_some(), user).map(drop)
 }

@@ -89,6 +89,7 @@ pub(super) fn session(table: &Table<'_>) -> SessionRules {
         fresh_for: table.parse("fresh_for", duration).unwrap_or(5 * MINUTE),
         cache_for: table.parse("cache_for", duration_or_zero).unwrap_or(10 * MINUTE),
         max_lifetime: table.parse("max_lifetime", duration).unwrap_or(30 * DAY),
+        device_clients: table.list("device_clients", values::label).unwrap_or_default(),
     };
     if rules.refresh_after >= rules.lifetime {
         table.warn("lifetime", "sessions end before use can renew them", "set session.refresh_after below it");

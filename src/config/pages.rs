@@ -19,6 +19,7 @@ pub struct Pages {
     pub two_factor_setup: String,
     pub onboarding: String,
     pub invitation: String,
+    pub device: String,
 }
 
 #[derive(Debug)]
@@ -50,6 +51,7 @@ pub(super) fn read(table: &Table<'_>, origins: &Origins) -> Pages {
         two_factor_setup: page("two_factor_setup", "/auth/two-factor-setup"),
         onboarding: page("onboarding", "/auth/onboarding"),
         invitation: page("invitation", "/auth/invitation"),
+        device: page("device", "/auth/device"),
     }
 }
 

@@ -32,6 +32,8 @@ pub enum Use {
     Invitation,
     TrustedDevice,
     KnownDevice,
+    DeviceCode,
+    UserCode,
     UnknownName,
     PasskeyChallenge,
     SsoFlow,

@@ -17,7 +17,17 @@ pub mod webhook;
 
 use ring::digest::{SHA256, digest};
 
+use crate::model::Secret;
+
 pub const KEY_PREFIX: &str = "sm_dalp_";
+/// Under the keys' prefix, which no upstream is ever sent.
+pub const BEARER_PREFIX: &str = "sm_dalp_session_";
+
+/// A bearer token as a session's secret. No header holds a line break, so neither a token nor a
+/// cookie can pass for the other.
+pub fn bearer_secret(token: &str) -> Secret {
+    format!("bearer\n{token}").into()
+}
 
 pub fn sha256(bytes: &[u8]) -> [u8; 32] {
     let mut hash = [0; 32];

@@ -4,7 +4,7 @@ use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::credential::host_cookie::SessionDigest;
-use crate::credential::{KEY_PREFIX, sha256};
+use crate::credential::{BEARER_PREFIX, KEY_PREFIX, bearer_secret, sha256};
 use crate::model::{Code, Refusal};
 use crate::policy::{basic_auth, cookies};
 
@@ -14,6 +14,8 @@ pub(super) static KEY_HEADER: HeaderName = HeaderName::from_static("x-api-key");
 pub enum Credential<'a> {
     Cookie(&'a str),
     Key(&'a str),
+    /// A device's session.
+    Bearer(&'a str),
     /// Only the backend that issued it can read it.
     Backend(Fingerprint),
     /// The session behind a host's cookie that has been verified.
@@ -30,7 +32,7 @@ pub struct Fingerprint {
 }
 
 impl<'a> Credential<'a> {
-    /// A key, however bad, never falls back to the cookie.
+    /// A key or a device's token, however bad, never falls back to the cookie.
     pub fn from_headers(headers: &'a HeaderMap) -> Result<Option<Self>, Refusal> {
         let bearers = headers.get_all(AUTHORIZATION).iter().filter_map(bearer_key);
         let mut keys = headers.get_all(&KEY_HEADER).iter().map(|value| value.as_bytes().trim_ascii()).chain(bearers);
@@ -40,12 +42,15 @@ impl<'a> Credential<'a> {
         if keys.any(|other| other != key) {
             return Err(basic_auth::two_keys());
         }
-        Ok(Some(Credential::Key(std::str::from_utf8(key).map_err(|_| Code::InvalidApiKey)?)))
+        let key = std::str::from_utf8(key).map_err(|_| Code::InvalidApiKey)?;
+        let is_session = key.starts_with(BEARER_PREFIX) && !headers.contains_key(&KEY_HEADER);
+        Ok(Some(if is_session { Credential::Bearer(key) } else { Credential::Key(key) }))
     }
 
     pub(super) fn fingerprint(self) -> Fingerprint {
         let secret = match self {
             Credential::Cookie(secret) | Credential::Key(secret) => secret,
+            Credential::Bearer(token) => return Credential::Cookie(bearer_secret(token).expose()).fingerprint(),
             Credential::Backend(fingerprint) => return fingerprint,
             Credential::HostCookie(SessionDigest(sha256)) => {
                 return Fingerprint { is_key: false, is_digest: true, sha256 };
@@ -61,7 +66,7 @@ impl Fingerprint {
     }
 }
 
-/// Whether an `Authorization` value is one of the gateway's keys. Any other is the backend's.
+/// Whether an `Authorization` value is one of the gateway's keys or tokens. Any other is the backend's.
 pub fn is_gateway_authorization(value: &HeaderValue) -> bool {
     bearer_key(value).is_some()
 }

@@ -7,6 +7,7 @@ mod backend;
 mod binding;
 mod certificate;
 mod freeze;
+mod device;
 mod ids;
 mod names;
 mod organization;
@@ -31,6 +32,7 @@ pub use backend::{Attempt, BackendChange, BackendName, BackendWallet, KeyLimit, 
 pub use binding::{Binding, Curve, KeyBinding, LostNonces, Network, PublicKey, SpentNonce};
 pub use certificate::{AcmeAccount, HostCertificate, Issued, OpenOrder, OrderFault, Setback};
 pub use freeze::Freeze;
+pub use device::{Delegation, DeviceAnswer, DeviceRequest};
 pub use ids::{DeviceId, InvitationId, KeyId, MemberId, OrgId, PasskeyId, SessionId, UserId};
 pub use names::{TenantName, Username};
 pub use organization::{Invitation, InvitationStatus, Member, Organization, Withdrawal};

@@ -118,6 +118,14 @@ codes! {
     RegistrationFailed 400 "FAILED_TO_VERIFY_REGISTRATION" "The passkey could not be verified. Start again.";
     PasskeyNotFound 401 "PASSKEY_NOT_FOUND" "This passkey is not registered here.";
     AuthenticationFailed 401 "AUTHENTICATION_FAILED" "The passkey could not be verified. Start again.";
+    AuthorizationPending 400 "AUTHORIZATION_PENDING" "Nobody has answered yet. Ask again after the interval.";
+    SlowDown 400 "SLOW_DOWN" "Nobody has answered yet. Ask less often.";
+    AccessDenied 400 "ACCESS_DENIED" "The device was turned away. Start again if that was a mistake.";
+    ExpiredToken 400 "EXPIRED_TOKEN" "This code has expired. Start again on the device.";
+    InvalidUserCode 400 "INVALID_USER_CODE" "No device is waiting with this code. Check it, or start again on the device.";
+    InvalidClient 400 "INVALID_CLIENT" "This client_id is not known. Ask the operator to list it in session.device_clients.";
+    InvalidGrant 400 "INVALID_GRANT" "This device code is not known, or was already used. Start again.";
+    UnsupportedGrantType 400 "UNSUPPORTED_GRANT_TYPE" "This grant_type is not supported.";
     LimitReached 403 "LIMIT_REACHED" "You have as many of these as one person may. Delete one first.";
     KeyNotFound 404 "KEY_NOT_FOUND" "There is no such API key.";
     OrganizationExists 400 "ORGANIZATION_ALREADY_EXISTS" "An organization with this slug exists. Choose another.";

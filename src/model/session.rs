@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{DeviceId, Digest, Email, OrgId, PasskeyId, ProviderSession, SessionId, Time, UserId};
+use super::{Delegation, DeviceId, Digest, Email, OrgId, PasskeyId, ProviderSession, SessionId, Time, UserId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Session {
@@ -18,6 +18,9 @@ pub struct Session {
     pub passkey: Option<PasskeyId>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sso: Option<ProviderSession>,
+    /// Set on a device's session, whose secret is a bearer token and not a cookie.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub device: Option<Delegation>,
     pub ip_address: String,
     pub user_agent: String,
     pub created_at: Time,
@@ -29,6 +32,7 @@ pub struct Session {
 /// The part of a session that says how long it lasts.
 #[derive(Clone, Copy, Debug)]
 pub struct Term {
+    pub is_device: bool,
     pub remember: bool,
     pub created_at: Time,
     pub renewed_at: Time,
@@ -43,8 +47,9 @@ impl Session {
 }
 
 impl From<&Session> for Term {
-    fn from(&Session { remember, created_at, renewed_at, expires_at, .. }: &Session) -> Self {
-        Self { remember, created_at, renewed_at, expires_at }
+    fn from(session: &Session) -> Self {
+        let &Session { remember, created_at, renewed_at, expires_at, .. } = session;
+        Self { is_device: session.device.is_some(), remember, created_at, renewed_at, expires_at }
     }
 }
 

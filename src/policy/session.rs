@@ -11,6 +11,8 @@ pub struct SessionRules {
     pub fresh_for: Duration,
     pub cache_for: Duration,
     pub max_lifetime: Duration,
+    /// The programs that may sign in by the device flow. With none, no device's session works.
+    pub device_clients: Vec<String>,
 }
 
 impl SessionRules {
@@ -25,15 +27,16 @@ impl SessionRules {
     pub fn is_live(&self, session: impl Into<Term>, now: Time) -> bool {
         let session = session.into();
         session.renewed_at <= now + DAY
+            && !(session.is_device && self.device_clients.is_empty())
             && now < session.expires_at.min(self.expiry(session.created_at, session.remember, session.renewed_at))
     }
 
     pub fn needs_renewal(&self, session: impl Into<Term>, now: Time) -> bool {
         let session = session.into();
-        session.remember && now >= session.renewed_at + self.refresh_after
+        session.remember && !session.is_device && now >= session.renewed_at + self.refresh_after
     }
 
     pub fn is_fresh(&self, session: &Session, now: Time) -> bool {
-        now.within(self.fresh_for, session.authenticated_at)
+        session.device.is_none() && now.within(self.fresh_for, session.authenticated_at)
     }
 }

@@ -15,8 +15,7 @@ use serde::de::DeserializeOwned;
 
 use super::engine::Notice;
 use crate::model::{
-    AcmeAccount, Allowance, ApiKey, BackendChange, BackendName, BackendWallet, Claim, Deployment, Guesses,
-    HostCertificate, Invitation, KeyLimit, KeyUse, Member, Organization, Passkey, Session, SigningKeys, TenantName, Ticket, Total, TotalPage, TrustedDevice, UnknownName, User, Username, Wallet, Withdrawal, SsoLink,
+    AcmeAccount, Allowance, ApiKey, BackendChange, BackendName, BackendWallet, Claim, Deployment, Guesses, HostCertificate, Invitation, KeyLimit, KeyUse, Member, Organization, Passkey, Session, SigningKeys, TenantName, Ticket, Total, TotalPage, TrustedDevice, UnknownName, User, Username, Wallet, Withdrawal, SsoLink, DeviceRequest,
 };
 use crate::model::{Freeze, KeyBinding, LostNonces, SpentNonce, UserId};
 use crate::model::{ApprovalKey, CarriedSession, HeldContent, HeldRequest, Tenure};
@@ -55,6 +54,7 @@ pub const LINK_BY_SUBJECT: Unique<SsoLink> = Unique("subject", PhantomData);
 pub const LINKS_OF_ORGANIZATION: Many<SsoLink> = Many("organization", PhantomData);
 pub const TICKETS_OF_USER: Many<Ticket> = Many("user", PhantomData);
 pub const DEVICES_OF_USER: Many<TrustedDevice> = Many("user", PhantomData);
+pub const DEVICE_REQUEST_BY_CODE: Unique<DeviceRequest> = Unique("code", PhantomData);
 pub const GUESSES_AT_USER: Many<Guesses> = Many("user", PhantomData);
 pub const PASSKEY_BY_CREDENTIAL: Unique<Passkey> = Unique("credential", PhantomData);
 pub const PASSKEYS_OF_USER: Many<Passkey> = Many("user", PhantomData);
@@ -112,6 +112,7 @@ records! {
             .chain([LINKS_OF_ORGANIZATION.key(&r.organization_id, r)]);
     Ticket "ticket" |r| id r.secret.0, indexes [TICKETS_OF_USER.key(&r.user_id, r)];
     TrustedDevice "device" |r| id r.id, indexes [DEVICES_OF_USER.key(&r.user_id, r)];
+    DeviceRequest "device_request" |r| id r.slot, indexes [DEVICE_REQUEST_BY_CODE.key(&r.device_code)];
     Guesses "guesses" |r| id pair(&r.user_id, &r.scope), indexes [GUESSES_AT_USER.key(&r.user_id, r)];
     UnknownName "unknown_name" |r| id r.slot;
     Passkey "passkey" |r| id r.id,

@@ -89,6 +89,15 @@ pub fn json(mut refusal: Refusal, page: Option<&str>, protocol: Protocol) -> Rep
     reply
 }
 
+/// The same, with the two fields that OAuth's clients read.
+pub fn oauth(error: &str, refusal: Refusal, page: Option<&str>) -> Reply {
+    json(refusal, page, Protocol::Rest).map(|body| {
+        let mut body: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
+        (body["error"], body["error_description"]) = (error.into(), body["message"].clone());
+        body.to_string().into()
+    })
+}
+
 /// The page on which a refusal is put right.
 pub fn step(pages: &Pages, code: Code, invited: bool) -> Option<&str> {
     Some(match code {

@@ -3,6 +3,7 @@ import { after, before, test } from "node:test";
 import { startReference } from "./accounts/reference.js";
 import { walk } from "./accounts/walk.js";
 import { authClient, data, fails } from "./support/better-auth.js";
+import { DEVICE_GRANT } from "./support/device.js";
 import {
   addPasskey,
   Browser,
@@ -27,7 +28,7 @@ const [ours, theirs] = [[], []];
 before(async () => {
   gateway = await startGateway(async (created) => {
     mail = await startMailServer(created);
-    return { mail: mail.config, accounts: { sign_up: "open" }, two_factor: { required: false } };
+    return { mail: mail.config, session: { device_clients: ["cli"] }, accounts: { sign_up: "open" }, two_factor: { required: false } };
   });
   reference = await startReference(gateway);
 });
@@ -133,6 +134,27 @@ test("the same client reaches the gateway's additions", async () => {
   assert.equal((await data(client.getSession())).user.emailVerified, true);
   assert.equal((await data(client.jwks())).keys[0].alg, "ES256");
   assert.equal((await data(client.openApi.generateSchema())).openapi, "3.1.0");
+});
+
+test("Better Auth's device-authorization client works unchanged", async () => {
+  const owner = await newOwner(gateway);
+  const { client } = visitors(gateway, ours);
+  const [device, person] = [client(gateway.browser()).device, client(owner.browser).device];
+  const start = () => data(device.code({ client_id: "cli", scope: "openid" }));
+  const poll = ({ device_code }) => device.token({ grant_type: DEVICE_GRANT, device_code, client_id: "cli" });
+  const [wanted, unwanted] = [await start(), await start()];
+  assert.equal((await poll(wanted)).error.error, "authorization_pending");
+
+  const query = { user_code: wanted.user_code };
+  assert.deepEqual(await data(device({ query })), { ...query, status: "pending" });
+  assert.equal((await data(person({ query }))).client_id, "cli");
+  await data(person.approve({ userCode: wanted.user_code }));
+  await data(person.deny({ userCode: unwanted.user_code }));
+  assert.equal((await poll(unwanted)).error.error, "access_denied");
+  const { access_token, token_type, scope } = await data(poll(wanted));
+  assert.deepEqual([token_type, scope], ["Bearer", "openid"]);
+  const fetchOptions = { headers: { authorization: `Bearer ${access_token}` } };
+  assert.equal((await data(client(gateway.browser()).getSession({ fetchOptions }))).user.id, owner.id);
 });
 
 test("the tests above saw every endpoint succeed", async () => {

@@ -130,6 +130,11 @@ impl StoredCallers {
             tx.find(SESSION_BY_SECRET, keys.digest(Use::Session, "", &fingerprint.sha256))?.map(Presented::Session)
         };
         let records = self.assemble(&mut tx, stamp, presented.ok_or(fingerprint.unknown())?, fingerprint)?;
+        if let Some(device) = records.session().and_then(|session| session.device.as_ref())
+            && !tx.has::<Session>(&device.approved_in)?
+        {
+            return Err(fingerprint.unknown().into());
+        }
         // A removed member's keys are deleted after the membership, at the latest by the commit in
         // which they rejoin. That may have come between the two reads.
         if let Presented::Key { key, .. } = &records.presented {

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 pub use super::call::Access;
 use super::call::Call;
-use crate::account::passwords;
+use crate::account::{devices, passwords};
 use crate::model::{Code, Outcome, Refusal, Secret};
 use crate::policy::routes::Protocol;
 use crate::policy::wallet_body;
@@ -30,6 +30,8 @@ pub struct Endpoint {
     pub(super) signs_in: Option<&'static str>,
     /// Its body is a form, not JSON.
     pub(super) is_form: bool,
+    /// Its refusals also have OAuth's fields, and a call that needs no session may send a form.
+    pub(super) oauth: bool,
     /// Fields that a client must not believe it has set.
     pub(super) forbidden: &'static [&'static str],
     pub(super) handler: Handler,
@@ -70,6 +72,7 @@ impl Endpoint {
             discreet: false,
             signs_in: None,
             is_form: false,
+            oauth: false,
             forbidden: &[],
             handler: Box::new(move |call, input| {
                 Ok(serde_json::to_value(handler(call, input.parse()?)?).map_err(anyhow::Error::from)?)
@@ -116,6 +119,10 @@ impl Endpoint {
         Self { is_form: true, ..self }
     }
 
+    pub(super) fn oauth(self) -> Self {
+        Self { oauth: true, ..self }
+    }
+
     pub(super) fn forbids(self, forbidden: &'static [&'static str]) -> Self {
         Self { forbidden, ..self }
     }
@@ -140,8 +147,9 @@ impl Endpoint {
         if self.access > Access::Anyone {
             call.admit(self.access)?;
         }
-        let input = if self.is_form {
-            Input::Query(std::str::from_utf8(body).map_err(|_| Refusal::invalid("body", "must be a form"))?)
+        let may_be_form = self.method == Method::POST && self.oauth && self.access == Access::Anyone;
+        let input = if self.is_form || (may_be_form && is_form(call)) {
+            Input::Query(std::str::from_utf8(body).map_err(|_| Refusal::invalid("body", "must be UTF-8"))?)
         } else if self.method == Method::POST {
             Input::Body(self.read_body(call, body)?)
         } else {
@@ -191,7 +199,7 @@ impl Endpoint {
         match password {
             Some(password) => passwords::confirm(&call.context, actor, &password).map(drop),
             None if call.request.config.session.is_fresh(&actor.session, call.request.now) => Ok(()),
-            None => Err(Code::SessionNotFresh.into()),
+            None => Err(devices::check_not_device(&actor.session).err().unwrap_or(Code::SessionNotFresh.into()).into()),
         }
     }
 }
@@ -208,6 +216,11 @@ impl Input<'_> {
             }
         }
     }
+}
+
+fn is_form(call: &Call<'_>) -> bool {
+    let kind = call.request.headers.get(http::header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok());
+    kind.is_some_and(|kind| kind.to_ascii_lowercase().starts_with("application/x-www-form-urlencoded"))
 }
 
 /// Tells a field that is null from one that is absent.

@@ -3,6 +3,7 @@
 mod admin;
 mod api_keys;
 mod call;
+mod devices;
 mod endpoint;
 mod invitations;
 mod listing;
@@ -46,6 +47,7 @@ pub static ENDPOINTS: LazyLock<Vec<Endpoint>> = LazyLock::new(|| {
         two_factor::endpoints(),
         passkeys::endpoints(),
         sso::endpoints(),
+        devices::endpoints(),
         wallet::endpoints(),
         api_keys::endpoints(),
         organizations::endpoints(),
@@ -79,14 +81,20 @@ pub fn handle(gateway: &Gateway, request: &Request<'_>, body: &Bytes) -> (Reply,
     let mut call = Call::new(gateway, request, endpoint.path);
     let result = endpoint.run(&mut call, body).map_err(Failure::into_refusal);
     let code = result.as_ref().err().map(|refusal| refusal.code);
-    record(gateway, &call, endpoint, code);
+    // A device that waits for its answer has not been refused.
+    if !matches!(code, Some(Code::AuthorizationPending | Code::SlowDown)) {
+        record(gateway, &call, endpoint, code);
+    }
     let mut reply = match (result, call.redirect.take()) {
         (_, Some(location)) => super::redirect(&location),
         (Ok(answer), None) => super::json(StatusCode::OK, &answer),
         (Err(refusal), None) if call.is_page => refusal::render(request, refusal, Protocol::Rest, false),
         (Err(refusal), None) => {
             let page = refusal::step(&request.config.pages, refusal.code, false);
-            refusal::json(refusal, page, Protocol::Rest)
+            match endpoint.oauth {
+                true => refusal::oauth(devices::oauth_error(refusal.code), refusal, page),
+                false => refusal::json(refusal, page, Protocol::Rest),
+            }
         }
     };
     reply.headers_mut().extend(call.quota.into_iter().flat_map(refusal::quota_headers));

@@ -6,6 +6,7 @@ use super::endpoint::{Endpoint, Nothing, nullable};
 use super::views::{self, STATUS, SUCCESS, SessionAndUser, SignedIn, Status, Success, wire};
 use crate::account::sign_in::{self, CHALLENGE_LIFETIME, SignIn};
 use crate::account::{confinement, fields, passkeys, passwords, sessions, users};
+use crate::credential::bearer_secret;
 use crate::credential::passkey::Assertion;
 use crate::identity::{Credential, Presented};
 use crate::model::{Code, Email, Factor, Failure, Outcome, Refusal, Secret, SessionId};
@@ -166,7 +167,10 @@ fn sign_out(call: &mut Call<'_>, _: Nothing) -> Outcome<Success> {
     if call.profile()?.is_some_and(|profile| profile.session().is_none()) {
         return Err(Code::Forbidden.because("An API key has no session to end. Delete the key instead.").into());
     }
-    call.end_present_session()?;
+    match Credential::from_headers(call.request.headers)? {
+        Some(Credential::Bearer(token)) => sessions::end_by_secret(&call.context, bearer_secret(token).expose())?,
+        _ => call.end_present_session()?,
+    }
     Ok(SUCCESS)
 }
 

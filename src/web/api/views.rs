@@ -44,6 +44,9 @@ wire! { Serialize:
         ip_address: String,
         user_agent: String,
         active_organization_id: Option<OrgId>,
+        /// The program, if it signed in by the device flow.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        device_client: Option<String>,
     }
 
     pub struct Organization {
@@ -129,6 +132,7 @@ impl From<&model::Session> for Session {
             ip_address: session.ip_address.clone(),
             user_agent: session.user_agent.clone(),
             active_organization_id: session.organization.clone(),
+            device_client: session.device.as_ref().map(|device| device.client.clone()),
         }
     }
 }
@@ -147,6 +151,7 @@ impl Session {
             ip_address: String::new(),
             user_agent: String::new(),
             active_organization_id: Some(key.organization_id.clone()),
+            device_client: None,
         }
     }
 }

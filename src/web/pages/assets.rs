@@ -19,7 +19,7 @@ macro_rules! scripts {
 const SCRIPTS: &[(&str, &str)] = scripts! {
     "approval.js" "approvals.js" "approval-words.js"
     "account.js" "account-devices.js" "account-organizations.js" "account-wallet.js" "alias.js" "api.js" "api-keys.js"
-    "console.js" "dialogs.js" "dom.js" "forms.js" "joining.js" "lists.js" "members.js" "passkeys.js" "passwords.js" "qr.js"
+    "console.js" "device.js" "dialogs.js" "dom.js" "forms.js" "joining.js" "lists.js" "members.js" "passkeys.js" "passwords.js" "qr.js"
     "secrets.js" "sign-in.js" "sign-out.js" "sign-up.js" "sso.js" "two-factor-setup.js" "users.js" "wallet-setup.js"
     "freeze.js" "kept.js" "links.js" "long-link.js" "tabs.js" "wallet-steps.js"
 };

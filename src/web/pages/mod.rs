@@ -3,6 +3,7 @@
 
 mod applications;
 pub(super) mod assets;
+mod device;
 pub mod error;
 pub mod frame;
 mod joining;
@@ -53,6 +54,7 @@ pub fn handle(gateway: &Gateway, request: &Request<'_>) -> Outcome<Reply> {
         "signed-in" => sso::signed_in,
         "sign-up" => signing_in::sign_up,
         "sign-out" => signing_in::sign_out,
+        "device" => device::device,
         "forgot-password" => signing_in::forgot_password,
         "reset-password" => signing_in::reset_password,
         "two-factor-setup" => security::two_factor_setup,

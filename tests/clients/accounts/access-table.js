@@ -65,6 +65,12 @@ export function accessTable(victim) {
     "reset-password/{token}": [open],
     "reset-password": [open, { token: "unknown", newPassword: password }],
 
+    "device/code": [open, { client_id: "cli" }],
+    device: [open, { user_code: "ABCDEFGH" }],
+    "device/approve": [fresh, { userCode: "ABCDEFGH" }],
+    "device/deny": [enrolled, { userCode: "ABCDEFGH" }],
+    "device/token": [open, { grant_type: "unknown", device_code: "unknown", client_id: "cli" }],
+
     "two-factor/enable": [session, { password }],
     "two-factor/verify-totp": [secondStep, wrong],
     "two-factor/verify-backup-code": [secondStep, wrong],

@@ -23,16 +23,16 @@ let listSessions = find("#facts", HTMLElement).dataset.fresh === "true";
 const reloadSessions = panel("sessions", {
   async rows() {
     if (!listSessions) return [concealed()];
-    /** @type {[Device[], { session: { id: string } } | null]} */
+    /** @type {[(Device & { deviceClient?: string })[], { session: { id: string } } | null]} */
     const [sessions, current] = await Promise.all([get("list-sessions"), get("get-session")]).catch((error) => {
       listSessions = false;
       reloadSessions();
       throw error;
     });
     const { id: currentId } = (current ?? (await leave(location.href))).session;
-    return sessions.map(({ id, userAgent, ipAddress, createdAt }) => ({
-      title: describe(userAgent),
-      details: [ipAddress, `Signed in ${when(createdAt)}`],
+    return sessions.map(({ id, userAgent, ipAddress, createdAt, deviceClient }) => ({
+      title: deviceClient ?? describe(userAgent),
+      details: [ipAddress, `Signed in ${when(createdAt)}`, deviceClient && "Approved from a browser"],
       badges: { "This device": id === currentId && "good" },
       actions: {
         "Sign out":
