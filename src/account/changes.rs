@@ -171,7 +171,7 @@ impl Audited for Wallet {
 
     fn view(&self) -> Value {
         let codes = self.recovery_codes.as_ref().map(|codes| &codes.unused);
-        json!({ "factors": self.factors(), "pin": self.pin, "recovery_codes": codes, "setting_up": self.setup.is_some() })
+        json!({ "factors": self.factors(), "pin": self.pin, "recovery_codes": codes, "setting_up": self.setup.is_some(), "put_off": self.put_off.then_some(true) })
     }
 }
 

@@ -144,7 +144,7 @@ impl<'a> Context<'a> {
     }
 
     /// Like [`Self::change`], but if the change hands out the power to sign and the actor's wallet
-    /// has a factor, it commits only with wallet verification. It is rehearsed first, so that a
+    /// has a factor or was put off, it commits only with wallet verification. It is rehearsed first, so that a
     /// call refused for another reason spends no code.
     pub fn confirmed<T>(
         &self,
@@ -155,7 +155,7 @@ impl<'a> Context<'a> {
             self.commit(|tx| {
                 let (actor, wallet) = (self.current(tx, actor)?, tx.wallet(&actor.user.id)?);
                 let (result, grants) = change(tx, actor)?;
-                let needed = grants == Grants::Signing && wallet.is_claimed();
+                let needed = grants == Grants::Signing && (wallet.is_claimed() || wallet.put_off);
                 if needed && !verified.is_some_and(|verified| verified.holds_for(&wallet)) {
                     return Err(Stop::NeedsWallet);
                 }

@@ -41,12 +41,17 @@ pub fn confirm_or_fresh(context: &Context<'_>, actor: &Actor, password: Option<&
     match password {
         Some(typed) if actor.user.password.is_some() => confirm(context, actor, typed),
         _ if confinement::lacks_password(context.config, &mut context.store().view(), &actor.user)? => {
-            let is_fresh = context.config.session.is_fresh(&actor.session, context.now);
-            if is_fresh { Ok(Confirmed(())) } else { Err(Code::SessionNotFresh.into()) }
+            confirmed_lately(context, actor)
         }
         Some(typed) => confirm(context, actor, typed),
         None => Err(Refusal::invalid("password", "is required").into()),
     }
+}
+
+/// A fresh session has just shown a credential, and need not show it again.
+pub fn confirmed_lately(context: &Context<'_>, actor: &Actor) -> Outcome<Confirmed> {
+    let is_fresh = context.config.session.is_fresh(&actor.session, context.now);
+    if is_fresh { Ok(Confirmed(())) } else { Err(Code::SessionNotFresh.into()) }
 }
 
 pub fn reauthenticate(context: &Context<'_>, actor: &Actor, _: Confirmed) -> Outcome<Issued> {
@@ -130,7 +135,14 @@ fn link_to(context: &Context<'_>, token: &Secret, return_to: Option<&str>) -> Ou
 /// The user whom a reset link is for.
 pub fn reset_holder(context: &Context<'_>, tx: &mut Tx<'_>, token: &Secret) -> Outcome<User> {
     let found = tickets::find(context, tx, token)?.filter(|(ticket, _)| ticket.purpose == Purpose::PasswordReset);
-    Ok(found.ok_or(Code::InvalidToken)?.1)
+    let (ticket, user) = found.ok_or(Code::InvalidToken)?;
+    if let Some(issuer) = ticket.issued_by {
+        let stands = |admin: User| admin.is_admin() && admin.credential_epoch == issuer.credential_epoch;
+        if !tx.get::<User>(&issuer.user_id)?.is_some_and(stands) {
+            return Err(Code::InvalidToken.into());
+        }
+    }
+    Ok(user)
 }
 
 /// Signs nobody in, and leaves all factors as they are, unless this is the address's first proof.

@@ -50,6 +50,9 @@ pub fn open(context: &Context<'_>, tx: &mut Tx<'_>, user: User, remember: bool) 
     let (rules, most) = (&context.config.session, context.config.accounts.most.sessions);
     let rank = |session: &Session| Some((rules.is_live(session, context.now), session.renewed_at));
     quotas::make_room(tx, || SESSIONS_OF_USER, &user.id, most, rank)?;
+    if let Some(stored) = tx.get::<User>(&user.id)? {
+        tx.put(&User { last_sign_in: Some(context.now), ..stored })?;
+    }
     let issued = draft(context, tx, user, remember)?;
     tx.put(&issued.session)?;
     context.event.borrow_mut().organization.clone_from(&issued.session.organization);

@@ -34,6 +34,7 @@ pub fn record(
         user_id: user.id.clone(),
         credential_epoch: user.credential_epoch,
         purpose,
+        issued_by: None,
         created_at: context.now,
         expires_at: context.now + lifetime,
     })

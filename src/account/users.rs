@@ -172,7 +172,8 @@ fn ends_sooner(new: Option<&Ban>, old: &Ban) -> bool {
     new.is_none_or(|new| new.expires_at.is_some_and(|end| old.expires_at.is_none_or(|old_end| end < old_end)))
 }
 
-fn could_sign(context: &Context<'_>, tx: &mut Tx<'_>, user: &User) -> anyhow::Result<bool> {
+/// Whether any of their roles signs, or can grant one that does.
+pub fn could_sign(context: &Context<'_>, tx: &mut Tx<'_>, user: &User) -> anyhow::Result<bool> {
     let memberships = tx.list(MEMBERSHIPS_OF_USER, &user.id)?;
     Ok(user.is_admin() || memberships.iter().any(|member| context.config.roles.leads_to_signing(&member.role)))
 }

@@ -1,6 +1,6 @@
 //! Setting up, changing and resetting wallet factors.
 
-use super::{Actor, Context, Grants, sessions};
+use super::{Actor, Context, Grants, sessions, users};
 use crate::credential::keyring::Use;
 use crate::credential::{codes, totp};
 use crate::model::{
@@ -102,6 +102,21 @@ pub fn finish_recovery_codes(context: &Context<'_>, actor: &Actor) -> Outcome<()
     Ok(())
 }
 
+/// For someone whose roles cannot sign. An empty wallet would otherwise let their session make a key
+/// that signs after a later promotion, with nobody ever having set a factor.
+pub fn put_off(context: &Context<'_>, actor: &Actor) -> Outcome<()> {
+    context.change(actor, |tx, Actor { user, .. }| {
+        if users::could_sign(context, tx, &user)? {
+            return Err(Code::Forbidden.because("Your role can lead to signing. Set up your wallet now.").into());
+        }
+        let wallet = tx.wallet(&user.id)?;
+        if !wallet.is_claimed() && !wallet.put_off {
+            tx.put(&Wallet { put_off: true, ..wallet })?;
+        }
+        Ok(())
+    })
+}
+
 /// Removes every factor and lock. The next fresh session claims the wallet, so all present ones end.
 pub fn reset(tx: &mut Tx<'_>, user: &UserId) -> anyhow::Result<()> {
     let revision = tx.wallet(user)?.revision + 1;
@@ -149,10 +164,11 @@ fn set_pin(context: &Context<'_>, actor: &Actor, field: &str, pin: &Secret, repl
 fn alter(context: &Context<'_>, actor: &Actor, change: impl Fn(&mut Wallet) -> Result<(), Refusal>) -> Outcome<()> {
     context.confirmed(actor, |tx, actor| {
         let mut wallet = tx.wallet(&actor.user.id)?;
+        let grants = Grants::signing_if(wallet.is_claimed());
         tx.insist();
         change(&mut wallet)?;
         tx.put(&wallet)?;
-        Ok(((), Grants::Signing))
+        Ok(((), grants))
     })
 }
 

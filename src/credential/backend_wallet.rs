@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::wallet::{check_unlocked, fail, succeed};
+use super::wallet::{attempts_left, check_unlocked, fail, failed, succeed};
 use crate::model::{Attempt, BackendWallet, Code, Factor, Refusal, Spent, Time};
 use crate::policy::lockout;
 
@@ -38,12 +38,9 @@ pub fn begin(wallet: &mut BackendWallet, attempt: &Attempt, now: Time) -> Result
 
     let is_awaited = wallet.awaited.iter().any(|other| other.has_same_value(attempt));
     if attempt.works_once && (is_awaited || wallet.spent.iter().any(|spent| spent.value == attempt.value)) {
-        return Err(Code::WalletVerificationFailed.because("That code was already used. Use another."));
+        return Err(failed(&wallet.counts, attempt.factor, true, now));
     }
     let is_recovery = |attempt: &Attempt| attempt.factor == Factor::SecretCodes;
-    let counts = &wallet.counts;
-    let failures =
-        if is_recovery(attempt) { counts.recovery_failures } else { counts.pin_failures + counts.otp_failures };
     // The same value twice is one guess, so parallel requests with the right PIN wait for nothing.
     let is_first =
         |&(index, one): &(usize, &Attempt)| !wallet.awaited[..index].iter().any(|other| other.has_same_value(one));
@@ -53,7 +50,7 @@ pub fn begin(wallet: &mut BackendWallet, attempt: &Attempt, now: Time) -> Result
         .enumerate()
         .filter(is_first)
         .filter(|(_, other)| is_recovery(other) == is_recovery(attempt));
-    let has_room = is_awaited || (guesses.count() as u32) < lockout::ROUND - failures % lockout::ROUND;
+    let has_room = is_awaited || (guesses.count() as u32) < attempts_left(&wallet.counts, attempt.factor, now);
     // Codes that can still be replayed are never forgotten to make room.
     let is_full = attempt.works_once
         && !is_recovery(attempt)

@@ -30,6 +30,32 @@ pub fn offering(refusal: Refusal, wallet: &Wallet) -> Refusal {
     refusal.with("factors", wallet.factors().into_iter().map(Factor::as_str).collect::<Vec<_>>())
 }
 
+/// The refusal of a value that `wallet` has just recorded as wrong, or as used before.
+pub fn failed(wallet: &Wallet, factor: Factor, was_replayed: bool, now: Time) -> Refusal {
+    let left = attempts_left(wallet, factor, now);
+    let why = match factor {
+        _ if was_replayed => "That code was already used.",
+        Factor::Pincode => "That PIN is wrong.",
+        Factor::Otp | Factor::SecretCodes => "That code is wrong.",
+    };
+    let fix = match factor {
+        _ if was_replayed => "Use another.",
+        _ if left > 0 => "Try again.",
+        Factor::SecretCodes => "Recovery codes are now locked for a while.",
+        Factor::Pincode | Factor::Otp => "The wallet is now locked, and a recovery code opens it.",
+    };
+    Code::WalletVerificationFailed.because(format!("{why} {fix}")).with("attemptsLeft", left)
+}
+
+/// How many wrong values it takes to lock this factor. None at all while it is locked.
+pub fn attempts_left(wallet: &Wallet, factor: Factor, now: Time) -> u32 {
+    match factor {
+        _ if wallet.lock_on(factor).holds(now) => 0,
+        Factor::SecretCodes => lockout::attempts_left(wallet.recovery_failures),
+        Factor::Pincode | Factor::Otp => lockout::attempts_left(wallet.pin_failures + wallet.otp_failures),
+    }
+}
+
 pub(super) fn check_unlocked(wallet: &Wallet, factor: Factor, now: Time) -> Result<(), Refusal> {
     match wallet.lock_on(factor) {
         lock if !lock.holds(now) => Ok(()),

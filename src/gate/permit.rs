@@ -68,14 +68,14 @@ impl Permit {
         }
     }
 
-    /// Returns cookies to set. Only the first call does anything.
-    pub async fn settle(&self, answer: Option<&Heard<'_>>) -> Vec<HeaderValue> {
+    /// Returns headers to add to the answer. Only the first call does anything.
+    pub async fn settle(&self, answer: Option<&Heard<'_>>) -> Vec<(HeaderName, HeaderValue)> {
         let waiting = self.extras.as_ref().map(|extras| std::mem::take(&mut *extras.pending.lock()));
-        let mut cookies = Vec::new();
+        let mut headers = Vec::new();
         for pending in waiting.into_iter().flatten() {
-            cookies.extend(pending.settle(answer).await);
+            headers.extend(pending.settle(answer).await);
         }
-        cookies
+        headers
     }
 
     pub fn identity_headers(&self, mut add: impl FnMut(&HeaderName, &HeaderValue)) {

@@ -1,7 +1,7 @@
 //! What goes on to the upstream with a request, and what waits for its answer.
 
 use async_trait::async_trait;
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::credential::is_gateway_authorization;
 use crate::config::{Backend, Config};
@@ -30,8 +30,8 @@ pub enum Credentials {
 /// Work that must hear the upstream's answer before the client does.
 #[async_trait]
 pub trait Pending: Send + Sync {
-    /// None if no answer came, though the request may have arrived. Returns cookies to set.
-    async fn settle(self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<HeaderValue>;
+    /// None if no answer came, though the request may have arrived. Returns headers to add to it.
+    async fn settle(self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<(HeaderName, HeaderValue)>;
 
     /// Before `settle`, if the request is known not to have left the gateway.
     fn mark_unsent(&mut self) {}

@@ -39,7 +39,7 @@ pub use organization::{Invitation, InvitationStatus, Member, Organization, Withd
 pub use platform::{Claim, Deployment, SigningKey, SigningKeys};
 pub use refusal::{Code, Failure, Outcome, Refusal};
 pub use secret::{Digest, Sealed, Secret};
-pub use session::{Guesses, Purpose, Session, Term, Ticket, TrustedDevice, UnknownName};
+pub use session::{Guesses, Issuer, Purpose, Session, Term, Ticket, TrustedDevice, UnknownName};
 pub use signing::{ApproveWith, Approvers, Demand, Facts};
 pub use sso::{ProviderSession, SsoLink};
 pub use time::{Clock, DAY, HOUR, MINUTE, Time};

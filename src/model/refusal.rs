@@ -56,7 +56,7 @@ codes! {
     UnsupportedVerificationType 400 "UNSUPPORTED_VERIFICATION_TYPE" "Verify the wallet with PINCODE, OTP or SECRET_CODES. Passkeys only sign in.";
     WalletVerificationConflict 400 "WALLET_VERIFICATION_CONFLICT" "The request carries wallet verifications that disagree. Send one.";
     WalletFactorNotSet 403 "WALLET_FACTOR_NOT_SET" "That wallet factor is not set up. Use another, or set it up first.";
-    WalletVerificationFailed 403 "WALLET_VERIFICATION_FAILED" "That value is wrong or was already used. Try again.";
+    WalletVerificationFailed 403 "WALLET_VERIFICATION_FAILED" "That value is wrong. Try again.";
     WalletLocked 429 "WALLET_LOCKED" "Too many wrong values. Wait, or use a recovery code.";
     SigningFrozen 403 "SIGNING_FROZEN" "Signing is frozen. Ask the operator to lift the freeze.";
     RuleDenied 403 "RULE_DENIED" "A rule does not allow this request. Ask the gateway's operator about it.";

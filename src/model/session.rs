@@ -60,8 +60,17 @@ pub struct Ticket {
     pub user_id: UserId,
     pub credential_epoch: u64,
     pub purpose: Purpose,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub issued_by: Option<Issuer>,
     pub created_at: Time,
     pub expires_at: Time,
+}
+
+/// The platform admin who was shown a reset link. It ends with their role, and with their credentials.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Issuer {
+    pub user_id: UserId,
+    pub credential_epoch: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -21,6 +21,8 @@ pub struct User {
     pub password: Option<Sealed>,
     pub two_factor: TwoFactor,
     pub last_organization: Option<OrgId>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_sign_in: Option<Time>,
     /// Raised when credentials change, which voids unfinished sign-ins and reset links.
     pub credential_epoch: u64,
     /// From `user recover` until a password is set. No reset link is mailed meanwhile, since the
@@ -109,6 +111,7 @@ impl User {
             password: None,
             two_factor: TwoFactor::Off,
             last_organization: None,
+            last_sign_in: None,
             credential_epoch: 0,
             recovering: false,
             created_at: now,

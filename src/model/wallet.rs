@@ -23,6 +23,9 @@ pub struct Wallet {
     /// Raised by every verification, right or wrong. Both then need a write, and a store that
     /// cannot write does not become an oracle for unlimited guesses.
     pub attempts: u64,
+    /// Its owner chose to leave it empty, so nothing hands out the power to sign until it has a factor.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub put_off: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -86,6 +89,7 @@ impl Wallet {
             recovery_lock: Lock::Open,
             revision: 0,
             attempts: 0,
+            put_off: false,
         }
     }
 
@@ -120,7 +124,7 @@ impl Wallet {
     /// Voids earlier verifications and any unfinished set-up.
     pub fn factors_changed(&mut self) {
         self.revision += 1;
-        self.setup = None;
+        (self.setup, self.put_off) = (None, false);
     }
 }
 

@@ -19,6 +19,11 @@ pub fn recovery_codes(failures: u32, now: Time) -> Lock {
     doubling(failures, WALLET_FIRST_LOCK).map_or(Lock::Open, |wait| Lock::Until(now + wait))
 }
 
+/// How many more wrong values start the next lock.
+pub fn attempts_left(failures: u32) -> u32 {
+    ROUND - failures % ROUND
+}
+
 /// The wait that remains after `failures` wrong passwords or account codes, the last at `last_at`.
 pub fn account(failures: u32, last_at: Time, now: Time) -> Option<Duration> {
     let end = last_at + doubling(failures, MINUTE)?;

@@ -4,7 +4,6 @@
 use std::future::poll_fn;
 use std::task::{Context, Poll};
 
-use http::header::SET_COOKIE;
 use http::{Method, StatusCode, Version};
 use pingora::http::ResponseHeader;
 use pingora::time::timeout;
@@ -269,8 +268,8 @@ impl Relay<'_> {
         }
         let body = (is_error && held.end).then_some(&held.body[..]);
         let heard = Heard { status: head.status, headers: &head.headers, body };
-        for cookie in self.forwarding.permit.settle(Some(&heard)).await {
-            head.append_header(SET_COOKIE, cookie).map_err(broken)?;
+        for (name, value) in self.forwarding.permit.settle(Some(&heard)).await {
+            head.append_header(name, value).map_err(broken)?;
         }
         Ok(())
     }

@@ -9,8 +9,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use super::Reply;
 use crate::policy::origin::Origins;
 
-pub const EXPOSED: &str =
-    "x-request-id, retry-after, x-retry-after, ratelimit-limit, ratelimit-remaining, ratelimit-reset";
+pub const EXPOSED: &str = "x-request-id, retry-after, x-retry-after, ratelimit-limit, ratelimit-remaining, \
+                           ratelimit-reset, x-wallet-attempts-left";
 
 /// A preflight carries no credentials, so it is answered before any check.
 pub fn preflight(origins: &Origins, method: &Method, headers: &HeaderMap) -> Option<Reply> {

@@ -59,6 +59,10 @@ for (const version of VERSIONS) {
     await page.addScriptTag({ url: "/_gateway/wallet.js" });
     await submit("Mint", { Amount: "6", PIN: "" });
     const dialog = page.getByRole("dialog");
+    await dialog.locator("#value").fill("000002");
+    await dialog.getByRole("button", { name: "Approve" }).click();
+    // Behind a catch-all route, the right PIN above has cleared no count.
+    await dialog.getByText("That PIN is wrong. 3 tries left").waitFor();
     await dialog.locator("#value").fill(WALLET.PINCODE);
     await dialog.getByRole("button", { name: "Approve" }).click();
     await shown('"6"');

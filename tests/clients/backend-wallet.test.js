@@ -53,6 +53,14 @@ test("a value is required, of a known type, and the proof says who verified it",
   assert.deepEqual([proof.body_sha256, line.details.body_sha256], Array(2).fill(sha256('{"amount":"5"}')));
 });
 
+test("the backend's error for a wrong value comes with the attempts that are left", async () => {
+  const owner = await newOwner(gateway);
+  const left = async (code) => (await mint(owner, code)).headers.get("x-wallet-attempts-left");
+  assert.deepEqual([await left("100000"), await left(WALLET.PINCODE)], ["4", null]);
+  for (const expected of "43210") assert.equal(await left("100000"), expected);
+  await refused(mint(owner), 429, "WALLET_LOCKED");
+});
+
 test("the body goes on unchanged, and a value from the headers is written into it", async () => {
   const owner = await newOwner(gateway);
   const headers = pin(WALLET.PINCODE);

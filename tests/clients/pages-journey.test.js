@@ -41,14 +41,16 @@ function journey(name, steps) {
   });
 }
 
-async function scanAndVerify(visitor, password) {
+async function scanAndVerify(visitor) {
   await visitor.reaches("Set up two-factor authentication");
-  await visitor.submit({ Password: password }, "Continue");
+  await visitor.sees("Step 1 of 5");
   const totp = new Totp(await visitor.scanQr());
   assert.equal(await visitor.page.locator("[data-secret]").textContent(), totp.secret);
   await visitor.audit();
   await visitor.submit({ "Authenticator code": await totp.next() }, "Verify");
   await visitor.reaches("Store your backup codes");
+  await visitor.sees("Step 2 of 5");
+  await visitor.sees("Sign-in backup codes");
   return totp;
 }
 
@@ -72,8 +74,8 @@ journey("from a deep link to a working key", {
   },
 
   async "2FA is set up from a screenshot of the QR code"() {
-    founder.totp = await scanAndVerify(first, founder.password);
-    await first.press("Finish");
+    founder.totp = await scanAndVerify(first);
+    await first.press("Continue");
     await first.seesBeside("I have stored these codes safely", "Tick the box");
     await first.audit();
     await first.press("Copy");
@@ -81,21 +83,28 @@ journey("from a deep link to a working key", {
     const copied = await first.page.evaluate(() => navigator.clipboard.readText());
     const [download] = await Promise.all([first.page.waitForEvent("download"), first.press("Download")]);
     const downloaded = await readFile(await download.path(), "utf8");
-    founder.backupCodes = await first.storeCodes("Finish");
+    founder.backupCodes = await first.storeCodes("Continue");
     assert.equal(founder.backupCodes.length, 10);
-    for (const text of [copied, downloaded]) assert.deepEqual(text.trim().split("\n"), founder.backupCodes);
+    const [heading, saved] = downloaded.split("\n\n");
+    assert.match(heading, /^Sign-in backup codes for localhost\n.*never approve/);
+    for (const text of [copied, saved]) assert.deepEqual(text.trim().split("\n"), founder.backupCodes);
   },
 
   async "onboarding and the wallet's set-up end at the exact deep link"() {
     await first.reaches("Set up your organization");
+    await first.sees("Step 3 of 5");
     await first.audit();
     await first.submit({ "Organization name": ORGANIZATION }, "Create organization");
     await first.reaches("Set up your wallet");
+    await first.sees("Step 4 of 5");
     await first.submit({ "New PIN": PIN, "Repeat the PIN": "482917" }, "Set PIN");
     await first.seesBeside("Repeat the PIN", "differ");
     await first.audit();
     await first.submit({ "Repeat the PIN": PIN }, "Set PIN");
     await first.reaches("Store your recovery codes");
+    await first.sees("Step 5 of 5");
+    await first.sees("They never sign you in.");
+    await first.audit();
     assert.deepEqual(backend.seen, []);
     assert.equal((await first.storeCodes("Finish")).length, 16);
     await first.reaches("Backend");
@@ -110,7 +119,7 @@ journey("from a deep link to a working key", {
       [TRANSFER, body],
     );
     await first.approve("000000");
-    await first.seesBeside("Wallet PIN", "wrong");
+    await first.seesBeside("Wallet PIN", "That PIN is wrong. 4 tries left");
     await first.audit();
     const writes = () => backend.seen.filter(({ method }) => method === "POST").map((write) => write.body);
     assert.deepEqual(writes(), []);
@@ -173,8 +182,9 @@ journey("from a deep link to a working key", {
     await second.seesBeside("Password", /./);
     await second.audit();
     await second.submit({ Password: password }, "Create account");
-    await scanAndVerify(second, password);
-    await second.storeCodes("Finish");
+    await scanAndVerify(second);
+    await second.storeCodes("Continue");
+    await second.sees("Step 3 of 5");
     await second.press("Accept invitation");
     await second.submit({ "New PIN": "731905", "Repeat the PIN": "731905" }, "Set PIN");
     await second.storeCodes("Finish");
@@ -212,9 +222,9 @@ journey("from a deep link to a working key", {
     assert.deepEqual([await use(key, "POST"), await use(key, "GET")], [200, 403]);
 
     await first.page.reload();
-    await first.sees("Last used");
+    await first.sees(/\d:\d\d/, first.row(name));
     await first.audit();
-    await first.press(`Rotate: ${name}`);
+    await first.manage(name, "Rotate");
     await first.page.getByLabel("The old secret stops working").selectOption("At once");
     await first.press("Rotate key");
     await first.approve(PIN);
@@ -222,7 +232,7 @@ journey("from a deep link to a working key", {
     await first.sees("The key was rotated.");
     assert.deepEqual([await use(key, "POST"), await use(rotated, "POST")], [401, 200]);
 
-    await first.press(`Revoke: ${name}`);
+    await first.manage(name, "Revoke");
     await first.press("Revoke");
     await first.sees("You have no keys");
     assert.equal(await use(rotated, "POST"), 401);

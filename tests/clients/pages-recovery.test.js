@@ -22,9 +22,8 @@ test("a platform admin sees a user's passkeys and removes one", async () => {
   for (const name of ["Laptop", MARKUP]) await addPasskey(victim.browser, new SoftwarePasskey(gateway.url), name);
   const visitor = await Visitor.open(browser, gateway.url, { user, viewport: { width: 360, height: 740 } });
   await visitor.page.goto("/auth/users");
-  await visitor.page.getByLabel("Manage: Victim").click();
-  await visitor.press("Passkeys: Victim");
-  await visitor.page.getByRole("radio", { name: MARKUP }).check();
+  await visitor.follow("Victim");
+  await visitor.press(`Remove: ${MARKUP}`);
   await visitor.audit();
   await visitor.press("Remove passkey");
   await visitor.sees("The passkey was removed.");

@@ -53,7 +53,17 @@ test("only a checked return address is followed or written into a page", async (
 
 test("a page sends its visitor to the step that they lack, and back", async () => {
   const unenrolled = await signIn(gateway, await addUser(gateway));
-  for (const name of ["onboarding", "invitation", "wallet-setup", "account", "api-keys", "members", "users"]) {
+  for (const name of [
+    "onboarding",
+    "invitation",
+    "wallet-setup",
+    "account",
+    "api-keys",
+    "members",
+    "organization",
+    "users",
+    "user",
+  ]) {
     const back = `?redirectTo=${encodeURIComponent(`/auth/${name}`)}`;
     assert.equal(await leadsTo(gateway.browser(), `/auth/${name}`), `/auth/sign-in${back}`);
     assert.equal(await leadsTo(unenrolled, `/auth/${name}`), `/auth/two-factor-setup${back}`);
@@ -62,7 +72,16 @@ test("a page sends its visitor to the step that they lack, and back", async () =
 
 test("every page is confined, and neither cached nor framed", async () => {
   const anonymous = ["sign-in", "sign-up", "forgot-password", "reset-password?error=INVALID_TOKEN", "invitation?id=x"];
-  const signedIn = ["sign-out", "account", "api-keys", "members", "users", "missing"];
+  const signedIn = [
+    "sign-out",
+    "account",
+    "api-keys",
+    "members",
+    "organization",
+    "users",
+    `user?id=${owner.id}`,
+    "missing",
+  ];
   for (const name of [...anonymous, ...signedIn]) {
     const { status, headers, body } = await open(
       anonymous.includes(name) ? gateway.browser() : owner.browser,
@@ -89,7 +108,7 @@ test("every script is in the binary", async () => {
 
 test("a forbidden navigation gets a page with the request id, and a fetch gets JSON", async () => {
   const member = await enrol(gateway, await addUser(gateway, { org: owner.organization.slug, role: "member" }));
-  for (const path of ["/auth/members", "/auth/users"]) {
+  for (const path of ["/auth/members", "/auth/organization", "/auth/users", `/auth/user?id=${owner.id}`]) {
     const page = await open(member.browser, path);
     assert.deepEqual([page.status, heading(page)], [403, "You do not have access"]);
     assert.ok(page.body.includes(page.headers.get("x-request-id")));

@@ -192,10 +192,7 @@ test("an owner manages members and their keys, and a platform admin bans and res
   await visitor.follow("Users");
   await visitor.page.getByRole("searchbox").fill(member.email);
   await visitor.sees("1–1 of 1");
-  const manage = async (action) => {
-    await visitor.page.getByLabel(`Manage: ${name}`).click();
-    await visitor.press(`${action}: ${name}`);
-  };
+  const manage = (action) => visitor.manage(name, action);
   await manage("Suspend");
   await visitor.submit({ "Reason (optional)": MARKUP }, "Suspend");
   await visitor.sees("Suspended", visitor.row(name));

@@ -87,10 +87,8 @@ test("the scanned QR code and the stored backup codes stay the ones that work", 
   await site.gateway.cli(["org", "create", "Scan", "--slug", "scan", "--owner", user.email]);
   const first = await site.visit("/one#part", { user: { browser: await signIn(site.gateway, user) } });
   const early = await first.newTab("/two");
-  await first.submit({ Password: user.password }, "Continue");
   const totp = new Totp(await first.scanQr());
   const { tab: late } = await survives(first, secretIn, "/three");
-  await early.submit({ Password: user.password }, "Continue");
   assert.equal(await secretIn(early), totp.secret);
   await first.audit();
 
@@ -113,12 +111,11 @@ test("the scanned QR code and the stored backup codes stay the ones that work", 
 test("a set-up that another browser has begun again says so, and starts over", async () => {
   const user = await addUser(site.gateway);
   const visitor = await site.visit("/one", { user: { browser: await signIn(site.gateway, user) } });
-  await visitor.submit({ Password: user.password }, "Continue");
   const replaced = await secretIn(visitor);
   await (await signIn(site.gateway, user)).api("two-factor/enable", { password: user.password });
   await visitor.submit({ "Authenticator code": "135790" }, "Verify");
   await visitor.sees("begun again in another browser");
-  await visitor.submit({ Password: user.password }, "Continue");
+  await visitor.press("Continue");
   assert.notEqual(await secretIn(visitor), replaced);
   await visitor.close(["400 /api/auth/two-factor/verify-totp"]);
 });

@@ -78,14 +78,32 @@ test("a mistyped PIN is not sent, and a locked wallet says for how long", async 
   const outcome = send("/locked");
   await visitor.approve("123");
   await visitor.seesBeside("Wallet PIN", "Enter 6 digits.");
-  for (let wrong = 1; wrong <= 5; wrong++) {
-    assert.equal((await user.browser.post("/locked", {}, pin("000000"))).body.code, "WALLET_VERIFICATION_FAILED");
+  for (const left of [4, 3, 2]) {
+    const { code, data } = (await user.browser.post("/locked", {}, pin("000000"))).body;
+    assert.deepEqual([code, data.why, data.attemptsLeft], ["WALLET_VERIFICATION_FAILED", "That PIN is wrong.", left]);
+  }
+  for (const tries of ["1 try left", "No tries left"]) {
+    await visitor.approve("000000");
+    await visitor.seesBeside("Wallet PIN", `That PIN is wrong. ${tries}`);
   }
   await visitor.approve(user.pin);
   await visitor.seesBeside("Wallet PIN", /The lock ends in \d+ minutes/);
   await visitor.press("Cancel");
   assert.deepEqual(await outcome, [429, "WALLET_LOCKED"]);
   await visitor.close(["403 /locked", "429 /locked"]);
+});
+
+test("a used code is told from a wrong one, and costs no try", async () => {
+  const { browser, pin: pincode } = await newOwner(gateway);
+  const { secretCodes } = await browser.api("wallet/secret-codes/generate", {}, pin(pincode));
+  await browser.api("wallet/secret-codes/confirm", { stored: true });
+  const attempt = async (code) => {
+    const { data } = (await browser.post("/codes", {}, pin(code, "SECRET_CODES"))).body;
+    return [data?.why, data?.attemptsLeft];
+  };
+  await attempt(secretCodes[0]);
+  assert.deepEqual(await attempt(secretCodes[0]), ["That code was already used.", 5]);
+  assert.deepEqual(await attempt("aaaaa-aaaaa"), ["That code is wrong.", 4]);
 });
 
 test("an empty wallet is explained, without a link to a page that is not served", async () => {

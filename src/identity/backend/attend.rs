@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use http::header::CONTENT_TYPE;
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use serde_json::Value;
 
 use super::callers::{BackendCallers, Recency};
@@ -197,7 +197,7 @@ fn named(headers: &HeaderMap, body: &[u8], member: &str) -> Result<Option<String
 
 #[async_trait]
 impl Pending for Recording {
-    async fn settle(self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<HeaderValue> {
+    async fn settle(self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<(HeaderName, HeaderValue)> {
         let Recording { services, mut event, method } = *self;
         let status = answer.map(|answer| answer.status);
         event.detail("status", status.map(|status| status.as_u16()));

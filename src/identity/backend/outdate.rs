@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use http::{HeaderValue, StatusCode};
+use http::{HeaderName, HeaderValue, StatusCode};
 
 use crate::credential::{random, sha256};
 use crate::identity::caller::Caller;
@@ -57,7 +57,7 @@ impl Outdating {
 impl Pending for Outdating {
     /// Only a 4xx says that nothing has changed, and a 401 not even that: the backend may just have
     /// found the session dead.
-    async fn settle(self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<HeaderValue> {
+    async fn settle(self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<(HeaderName, HeaderValue)> {
         let status = answer.map(|answer| answer.status);
         let holds = |scope: &&Scope| match status {
             Some(StatusCode::UNAUTHORIZED) => matches!(scope, Scope::User(_)),

@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::Context;
 use async_trait::async_trait;
 use http::header::SET_COOKIE;
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::client::settings;
@@ -206,7 +206,7 @@ impl Tally {
 
 #[async_trait]
 impl Pending for Counted {
-    async fn settle(self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<HeaderValue> {
+    async fn settle(self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<(HeaderName, HeaderValue)> {
         let (sign_ins, status) = (&self.sign_ins, answer.map(|answer| answer.status));
         let is_right = status.is_some_and(|status| status.is_success());
         // A backend that is down or busy has judged nothing, and must lock nobody out.
@@ -230,7 +230,7 @@ impl Pending for Counted {
         if let Err(failure) = settling.await {
             tracing::error!("settling a sign-in's count: {:#}", failure.into_error());
         }
-        cookies.unwrap_or_default()
+        cookies.into_iter().flatten().map(|cookie| (SET_COOKIE, cookie)).collect()
     }
 }
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
-use http::HeaderValue;
 use http::header::CONTENT_TYPE;
+use http::{HeaderName, HeaderValue};
 use serde_json::Value;
 
 use super::client::settings;
@@ -14,6 +14,7 @@ use crate::audit::{Event, OK};
 use crate::config::Config;
 use crate::credential::backend_wallet::{self, Verdict};
 use crate::credential::keyring::Use;
+use crate::credential::wallet::attempts_left;
 use crate::credential::{codes, random};
 use crate::identity::onward::{Heard, Pending};
 use crate::identity::source::{Confirmed, Findings, SigningWrite};
@@ -21,6 +22,8 @@ use crate::model::{Attempt, BackendWallet, Code, Factor, MINUTE, Outcome, Refusa
 use crate::policy::wallet_delivery;
 use crate::services::Services;
 
+/// On the backend's own error for a wrong value, whose body goes on unchanged.
+const ATTEMPTS_LEFT: &str = "x-wallet-attempts-left";
 /// For a place among the values that the backend is judging.
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
 /// Where ATK and DALP name an error, at the root or under oRPC's `json`.
@@ -146,15 +149,19 @@ impl Awaited {
         }
     }
 
-    /// The work of recording `verdict`, unless that is done. It blocks.
-    fn conclusion(&mut self, verdict: Verdict) -> Option<impl FnOnce(&Services) -> Outcome<()> + Send + use<>> {
+    /// The work of recording `verdict`, unless that is done. It blocks, and gives the attempts that a
+    /// wrong value has left.
+    fn conclusion(
+        &mut self,
+        verdict: Verdict,
+    ) -> Option<impl FnOnce(&Services) -> Outcome<Option<u32>> + Send + use<>> {
         let (attempt, user, event) = (self.attempt.take()?, self.user.clone(), std::mem::take(&mut self.event));
         Some(move |services: &Services| {
             let (turn, now) = (services.turns.take(format!("wallet {user}"))?, services.clock.now());
-            let has_locked = services.store.change(|tx| {
-                let Some(mut wallet) = tx.get::<BackendWallet>(&user)? else { return Ok(false) };
+            let (has_locked, left) = services.store.change(|tx| {
+                let Some(mut wallet) = tx.get::<BackendWallet>(&user)? else { return Ok((false, None)) };
                 let has_locked = backend_wallet::conclude(&mut wallet, &attempt, verdict, now);
-                tx.put(&wallet).map(|()| has_locked)
+                tx.put(&wallet).map(|()| (has_locked, Some(attempts_left(&wallet.counts, attempt.factor, now))))
             })?;
             drop(turn);
             if has_locked {
@@ -163,28 +170,28 @@ impl Awaited {
             let result = match verdict {
                 Verdict::Wrong => Code::WalletVerificationFailed.name(),
                 Verdict::Accepted { .. } => OK,
-                Verdict::Unknown | Verdict::Unjudged => return Ok(()),
+                Verdict::Unknown | Verdict::Unjudged => return Ok(None),
             };
             services.metrics.wallet_verifications.with_label_values(&[attempt.factor.as_str(), result]).inc();
             if verdict == Verdict::Wrong {
                 services.audit.keep(Event { event: "wallet_verification", result, time: now, ..event });
             }
-            Ok(())
+            Ok(left.filter(|_| verdict == Verdict::Wrong))
         })
     }
 }
 
 #[async_trait]
 impl Pending for Awaited {
-    async fn settle(mut self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<HeaderValue> {
+    async fn settle(mut self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<(HeaderName, HeaderValue)> {
         let verdict = answer.map_or(Verdict::Unknown, |answer| self.verdict(answer));
-        if let Some(concluding) = self.conclusion(verdict)
-            && let Err(failure) = self.services.blocking(concluding).await
-        {
+        let Some(concluding) = self.conclusion(verdict) else { return Vec::new() };
+        let left = self.services.blocking(concluding).await.unwrap_or_else(|failure| {
             // It stays on disk as awaited, and counts as wrong when its time is over.
             tracing::error!("recording the backend's verdict on a wallet value: {:#}", failure.into_error());
-        }
-        Vec::new()
+            None
+        });
+        left.map(|left| (HeaderName::from_static(ATTEMPTS_LEFT), left.into())).into_iter().collect()
     }
 }
 

@@ -1,7 +1,7 @@
 //! Check 6: the operator means this one request.
 
 use crate::audit::{Event, OK};
-use crate::credential::wallet::{attempt, offering};
+use crate::credential::wallet::{attempt, failed, offering};
 use crate::model::{Code, Digest, Factor, Outcome, UserId, Wallet};
 use crate::policy::wallet_claim::Claim;
 use crate::services::Services;
@@ -91,7 +91,7 @@ pub fn verify(services: &Services, user: &UserId, claim: &Claim, event: &mut Eve
         if wallet.lock_on(factor).holds(now) {
             services.metrics.lockouts.with_label_values(&["wallet"]).inc();
         }
-        Err(offering(Code::WalletVerificationFailed.into(), &wallet).into())
+        Err(offering(failed(&wallet, factor, uncounted, now), &wallet).into())
     });
     let result = verified.as_ref().map_or_else(|failure| failure.code().name(), |_| OK);
     services.metrics.wallet_verifications.with_label_values(&[factor.as_str(), result]).inc();

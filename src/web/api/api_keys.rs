@@ -120,7 +120,7 @@ wire! { Deserialize:
 }
 
 wire! { Serialize:
-    struct Key {
+    pub(super) struct Key {
         id: KeyId,
         name: Option<String>,
         start: String,
@@ -236,7 +236,7 @@ fn show_all(call: &Call<'_>, keys: Vec<ApiKey>, input: &List) -> Outcome<Keys> {
     Ok(Keys { api_keys, total })
 }
 
-fn show(call: &Call<'_>, key: ApiKey) -> Outcome<Key> {
+pub(super) fn show(call: &Call<'_>, key: ApiKey) -> Outcome<Key> {
     let (used, limit) = (call.gateway.identities.usage.total(&key.id)?, call.request.config.api_keys.limit);
     Ok(Key {
         id: key.id,

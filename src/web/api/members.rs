@@ -1,6 +1,6 @@
 //! Members, roles and permissions.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::call::Call;
 use super::endpoint::Access::Enrolled;
@@ -8,7 +8,7 @@ use super::endpoint::{Endpoint, Nothing};
 use super::listing::{Arrangement, page};
 use super::views::{Member, wire};
 use super::which::{Named, OneRole, Which, own};
-use crate::account::members;
+use crate::account::{members, reach};
 use crate::model::{Code, OrgId, Outcome, Permissions, Refusal, UserId};
 
 pub(super) fn endpoints() -> Vec<Endpoint> {
@@ -92,6 +92,8 @@ wire! { Serialize:
         permissions: Permissions,
         /// Whether the caller may grant it.
         grantable: bool,
+        /// The namespaces in which it reaches a signing route. `*` stands for routes without one.
+        signs_in: BTreeSet<String>,
     }
 
     struct Answer {
@@ -126,13 +128,16 @@ fn get_role(call: &mut Call<'_>, input: RoleOf) -> Outcome<ActiveRole> {
 
 fn list_roles(call: &mut Call<'_>, which: Which) -> Outcome<Roles> {
     let (member, config) = (own(call, which.id(call)?.as_ref())?, call.request.config);
-    let show = |(name, permissions): (&String, &Permissions)| Role {
-        name: name.clone(),
-        permissions: permissions.clone(),
-        grantable: config.roles.may_grant(&member, name),
+    let show = |(name, permissions): (&String, &Permissions)| -> Outcome<Role> {
+        Ok(Role {
+            name: name.clone(),
+            permissions: permissions.clone(),
+            grantable: config.roles.may_grant(&member, name),
+            signs_in: reach::signs_in(&call.context, &member.organization_id, name)?,
+        })
     };
     Ok(Roles {
-        roles: config.roles.0.iter().map(show).collect(),
+        roles: config.roles.0.iter().map(show).collect::<Outcome<_>>()?,
         namespaces: config.namespaces().into_iter().map(Into::into).collect(),
     })
 }

@@ -15,6 +15,7 @@ mod passwords;
 mod sessions;
 mod sso;
 mod two_factor;
+mod user;
 mod views;
 mod wallet;
 mod which;
@@ -54,6 +55,7 @@ pub static ENDPOINTS: LazyLock<Vec<Endpoint>> = LazyLock::new(|| {
         members::endpoints(),
         invitations::endpoints(),
         admin::endpoints(),
+        user::endpoints(),
         openapi::endpoints(),
     ];
     groups.into_iter().flatten().collect()

@@ -11,7 +11,7 @@ use crate::policy::cookies;
 
 pub(super) fn endpoints() -> Vec<Endpoint> {
     vec![
-        Endpoint::post("two-factor/enable", Session, enable, "Start enrolment"),
+        Endpoint::post("two-factor/enable", Session, enable, "Start enrolment; a fresh session needs no password"),
         Endpoint::post("two-factor/verify-totp", Anyone, verify_totp, "Finish a sign-in or enrolment with a code")
             .signs_in("totp"),
         Endpoint::post(
@@ -38,6 +38,11 @@ pub(super) fn endpoints() -> Vec<Endpoint> {
 wire! { Deserialize:
     struct Password {
         /// Someone who has none needs a fresh session instead.
+        password: Option<Secret>,
+    }
+
+    struct Enable {
+        /// A fresh session may leave it out.
         password: Option<Secret>,
     }
 
@@ -82,8 +87,13 @@ fn confirm(call: &Call<'_>, input: &Password) -> Outcome<Confirmed> {
     passwords::confirm_or_fresh(&call.context, call.actor()?, input.password.as_ref())
 }
 
-fn enable(call: &mut Call<'_>, input: Password) -> Outcome<Enrolment> {
-    let (totp_uri, backup_codes) = two_factor::enable(&call.context, call.actor()?, confirm(call, &input)?)?;
+fn enable(call: &mut Call<'_>, input: Enable) -> Outcome<Enrolment> {
+    let (context, actor) = (&call.context, call.actor()?);
+    let confirmed = match &input.password {
+        Some(password) => passwords::confirm(context, actor, password)?,
+        None => passwords::confirmed_lately(context, actor)?,
+    };
+    let (totp_uri, backup_codes) = two_factor::enable(context, actor, confirmed)?;
     Ok(Enrolment { method: "totp", totp_uri, backup_codes })
 }
 

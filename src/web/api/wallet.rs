@@ -11,6 +11,12 @@ use crate::model::{Factor, Lock, Outcome, Refusal, Secret, Time};
 pub(super) fn endpoints() -> Vec<Endpoint> {
     vec![
         Endpoint::get("wallet/status", Onboarding, status, "The wallet's factors and lock"),
+        Endpoint::post(
+            "wallet/put-off",
+            Onboarding,
+            put_off,
+            "Leave the wallet for later; only for those who cannot sign",
+        ),
         Endpoint::post("wallet/pincode/enable", Onboarding, enable_pin, "Set the PIN").confirms(),
         Endpoint::post("wallet/pincode/update", Onboarding, update_pin, "Change the PIN").confirms(),
         Endpoint::post("wallet/pincode/disable", Onboarding, disable_pin, "Remove the PIN").confirms(),
@@ -84,6 +90,10 @@ fn status(call: &mut Call<'_>, _: Nothing) -> Outcome<WalletStatus> {
         locked,
         locked_until,
     })
+}
+
+fn put_off(call: &mut Call<'_>, _: Nothing) -> Outcome<Success> {
+    wallets::put_off(&call.context, call.actor()?).map(|()| SUCCESS)
 }
 
 fn enable_pin(call: &mut Call<'_>, input: Pin) -> Outcome<Success> {

@@ -21,6 +21,7 @@ const SCRIPTS: &[(&str, &str)] = scripts! {
     "account.js" "account-devices.js" "account-organizations.js" "account-wallet.js" "alias.js" "api.js" "api-keys.js"
     "console.js" "device.js" "dialogs.js" "dom.js" "forms.js" "joining.js" "lists.js" "members.js" "passkeys.js" "passwords.js" "qr.js"
     "secrets.js" "sign-in.js" "sign-out.js" "sign-up.js" "sso.js" "two-factor-setup.js" "users.js" "wallet-setup.js"
+    "json.js" "key-rows.js" "organization.js" "roles.js" "session-rows.js" "user.js" "user-actions.js"
     "freeze.js" "kept.js" "links.js" "long-link.js" "tabs.js" "wallet-steps.js"
 };
 
@@ -51,7 +52,11 @@ pub fn find(pages: &Pages, name: &str) -> Option<Reply> {
 }
 
 pub fn page_styles(pages: &Pages) -> String {
-    let own = concat!(include_str!("styles/steps.css"), include_str!("styles/settings.css"));
+    let own = concat!(
+        include_str!("styles/steps.css"),
+        include_str!("styles/settings.css"),
+        include_str!("styles/tables.css")
+    );
     [SHARED_STYLES, own, &theme::variables(pages.accent.as_deref())].concat()
 }
 

@@ -3,6 +3,7 @@
 use askama::Template;
 
 use super::frame::Frame;
+use super::progress::{Progress, Stage};
 use super::visit::{Page, Stop, Visit};
 use crate::account::{Actor, invitations, organizations};
 use crate::credential::keyring::Use;
@@ -18,6 +19,7 @@ const WALLET_SETUP: &str = "/auth/wallet-setup";
 #[template(path = "onboarding.html")]
 struct Onboarding<'a> {
     frame: Frame<'a>,
+    progress: Progress,
     /// Those they belong to already, though none is active.
     organizations: Vec<Organization>,
     may_create: bool,
@@ -29,6 +31,7 @@ struct Onboarding<'a> {
 #[template(path = "invitation.html")]
 struct Invitations<'a> {
     frame: Frame<'a>,
+    progress: Progress,
     offers: Vec<Offer>,
     invitation_page: String,
     onboarding: String,
@@ -62,6 +65,7 @@ pub fn onboarding(visit: &Visit<'_>) -> Page {
     let title = if may_create { "Set up your organization" } else { "Join an organization" };
     visit.show(&Onboarding {
         frame: Frame { destination: &visit.link(WALLET_SETUP), ..visit.frame(title) },
+        progress: Progress::at(Stage::Organization, visit, profile)?,
         organizations: if may_choose { organizations::list(&visit.context, &actor)? } else { Vec::new() },
         may_create,
         invited: !invitations::for_user(&visit.context, &profile.user)?.is_empty(),
@@ -88,6 +92,7 @@ pub fn invitation(visit: &Visit<'_>) -> Page {
     };
     visit.show(&Invitations {
         frame: Frame { destination: &visit.link(WALLET_SETUP), ..visit.frame("You are invited") },
+        progress: Progress::at(Stage::Organization, visit, visit.enrolled()?)?,
         offers,
         invitation_page: visit.link(&pages.invitation),
         onboarding: visit.link(&pages.onboarding),

@@ -8,6 +8,7 @@ pub mod error;
 pub mod frame;
 mod joining;
 pub mod long_link;
+mod progress;
 mod security;
 mod settings;
 mod signing_in;
@@ -66,7 +67,9 @@ pub fn handle(gateway: &Gateway, request: &Request<'_>) -> Outcome<Reply> {
         "applications" => applications::applications,
         "api-keys" => settings::api_keys,
         "members" => settings::members,
+        "organization" => settings::organization,
         "users" => settings::users,
+        "user" => settings::user,
         _ => return Err(Code::NoRoute.into()),
     };
     match page(&Visit::new(gateway, request)?) {

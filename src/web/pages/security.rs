@@ -3,14 +3,21 @@
 use askama::Template;
 
 use super::frame::Frame;
+use super::progress::{Progress, Stage};
 use super::signing_in::offers_passkeys;
 use super::visit::{Page, Visit};
+use crate::account::users;
 
 #[derive(Template)]
 #[template(path = "two-factor-setup.html")]
 struct TwoFactorSetup<'a> {
     frame: Frame<'a>,
+    progress: Progress,
+    passkeys: bool,
     required: bool,
+    /// The session has just shown a credential, so the set-up begins by itself.
+    fresh: bool,
+    has_password: bool,
     /// The onboarding page, where split onboarding lets it come first.
     onboarding: Option<String>,
 }
@@ -19,7 +26,9 @@ struct TwoFactorSetup<'a> {
 #[template(path = "wallet-setup.html")]
 struct WalletSetup<'a> {
     frame: Frame<'a>,
+    progress: Progress,
     passkeys: bool,
+    may_put_off: bool,
 }
 
 pub fn two_factor_setup(visit: &Visit<'_>) -> Page {
@@ -32,7 +41,11 @@ pub fn two_factor_setup(visit: &Visit<'_>) -> Page {
     let may_found = profile.member.is_none() && profile.caller.may_defer_two_factor(config, visit.request.now);
     visit.show(&TwoFactorSetup {
         frame: visit.frame("Set up two-factor authentication"),
+        progress: Progress::at(Stage::TwoFactor, visit, profile)?,
+        passkeys: offers_passkeys(config),
         required: config.two_factor.required,
+        fresh: visit.is_fresh(),
+        has_password: profile.user.password.is_some(),
         onboarding: may_found.then(|| visit.link(&config.pages.onboarding)),
     })
 }
@@ -47,5 +60,10 @@ pub fn wallet_setup(visit: &Visit<'_>) -> Page {
     if wallet.recovery_codes.is_some() || (wallet.is_claimed() && !visit.is_at("codes")) {
         return visit.onward();
     }
-    visit.show(&WalletSetup { frame: visit.frame("Set up your wallet"), passkeys: offers_passkeys(visit.config) })
+    visit.show(&WalletSetup {
+        frame: visit.frame("Set up your wallet"),
+        progress: Progress::at(Stage::Wallet, visit, profile)?,
+        passkeys: offers_passkeys(visit.config),
+        may_put_off: !users::could_sign(&visit.context, &mut visit.context.store().view(), &profile.user)?,
+    })
 }

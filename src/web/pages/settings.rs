@@ -5,10 +5,10 @@ use askama::Template;
 use super::frame::Frame;
 use super::signing_in::offers_passkeys;
 use super::visit::{Page, Stop, Visit};
-use crate::account::users;
+use crate::account::{reach, users};
 use crate::config::Provider;
 use crate::identity::CallerRecords;
-use crate::model::{Action, Code, Member, Organization, Permissions};
+use crate::model::{Action, Code, Member, Organization, Permissions, User};
 
 /// What the navigation needs to know.
 struct Viewer<'a> {
@@ -46,6 +46,7 @@ struct Scope<'a> {
     namespace: &'a str,
     read: bool,
     write: bool,
+    signs: bool,
 }
 
 #[derive(Template)]
@@ -54,9 +55,16 @@ struct Members<'a> {
     frame: Frame<'a>,
     viewer: Viewer<'a>,
     passkeys: bool,
-    /// Those that the viewer may grant, the weakest first.
-    roles: Vec<&'a str>,
     sends_mail: bool,
+}
+
+#[derive(Template)]
+#[template(path = "organization.html")]
+struct OrganizationSettings<'a> {
+    frame: Frame<'a>,
+    viewer: Viewer<'a>,
+    passkeys: bool,
+    owner: bool,
 }
 
 #[derive(Template)]
@@ -67,12 +75,23 @@ struct Users<'a> {
     passkeys: bool,
 }
 
+#[derive(Template)]
+#[template(path = "user.html")]
+struct OneUser<'a> {
+    frame: Frame<'a>,
+    viewer: Viewer<'a>,
+    passkeys: bool,
+    user: User,
+    fresh: bool,
+    sends_mail: bool,
+}
+
 pub fn account(visit: &Visit<'_>) -> Page {
     let (config, viewer) = (visit.config, Viewer::new(visit)?);
     visit.show(&Account {
         frame: visit.frame("Account"),
         passkeys: offers_passkeys(config),
-        fresh: viewer.profile.session().is_some_and(|session| config.session.is_fresh(session, visit.request.now)),
+        fresh: visit.is_fresh(),
         linkable: (config.sso.iter())
             .filter(|provider| provider.asserts(&viewer.profile.user.email))
             .filter(|provider| !(provider.confined && viewer.profile.user.is_admin()))
@@ -88,10 +107,14 @@ pub fn account(visit: &Visit<'_>) -> Page {
 pub fn api_keys(visit: &Visit<'_>) -> Page {
     let (config, viewer) = (visit.config, Viewer::new(visit)?);
     let member = viewer.member()?;
+    let mut signs_in = reach::signs_in(&visit.context, &member.organization_id, &member.role)?;
+    // No key is admitted on a route without a namespace.
+    signs_in.remove(Permissions::ANY);
     let scope = |namespace| Scope {
         namespace,
         read: config.roles.allows(&member.role, namespace, Action::Read),
         write: config.roles.allows(&member.role, namespace, Action::Write),
+        signs: signs_in.iter().any(|signing| namespace == signing.as_str() || namespace == Permissions::ANY),
     };
     let namespaces = config.namespaces().into_iter().chain([Permissions::ANY]);
     visit.show(&ApiKeys {
@@ -105,21 +128,43 @@ pub fn api_keys(visit: &Visit<'_>) -> Page {
 
 pub fn members(visit: &Visit<'_>) -> Page {
     let (config, viewer) = (visit.config, Viewer::new(visit)?);
-    let member = viewer.member()?;
+    viewer.member()?;
     if !viewer.manages {
         return Err(Code::Forbidden.because("Only an organization's owners and admins manage its members.").into());
     }
-    let mut roles: Vec<_> =
-        config.roles.0.keys().map(String::as_str).filter(|role| config.roles.may_grant(member, role)).collect();
-    roles.sort_by_key(|&role| (role == Member::OWNER, role == Member::ADMIN, config.roles.leads_to_signing(role)));
     let (passkeys, sends_mail) = (offers_passkeys(config), config.mail.is_some());
-    visit.show(&Members { frame: visit.frame("Members"), viewer, passkeys, roles, sends_mail })
+    visit.show(&Members { frame: visit.frame("Members"), viewer, passkeys, sends_mail })
+}
+
+pub fn organization(visit: &Visit<'_>) -> Page {
+    let viewer = Viewer::new(visit)?;
+    let owner = viewer.member()?.is_owner();
+    if !viewer.manages {
+        return Err(Code::Forbidden.because("Only an organization's owners and admins see its settings.").into());
+    }
+    let passkeys = offers_passkeys(visit.config);
+    visit.show(&OrganizationSettings { frame: visit.frame("Organization"), viewer, passkeys, owner })
 }
 
 pub fn users(visit: &Visit<'_>) -> Page {
     let viewer = Viewer::new(visit)?;
     users::check_admin(&viewer.profile.user)?;
     visit.show(&Users { frame: visit.frame("Users"), viewer, passkeys: offers_passkeys(visit.config) })
+}
+
+pub fn user(visit: &Visit<'_>) -> Page {
+    let viewer = Viewer::new(visit)?;
+    users::check_admin(&viewer.profile.user)?;
+    let id = visit.parameter("id").ok_or_else(|| Stop::Elsewhere("/auth/users".to_owned()))?;
+    let user: User = visit.context.store().view().get(&id)?.ok_or(Code::UserNotFound)?;
+    visit.show(&OneUser {
+        frame: visit.frame("Users"),
+        viewer,
+        passkeys: offers_passkeys(visit.config),
+        user,
+        fresh: visit.is_fresh(),
+        sends_mail: visit.config.mail.is_some(),
+    })
 }
 
 impl<'a> Viewer<'a> {

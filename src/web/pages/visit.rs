@@ -114,6 +114,11 @@ impl<'a> Visit<'a> {
         self.parameter("step").is_some_and(|named| named == step)
     }
 
+    pub fn is_fresh(&self) -> bool {
+        let session = self.profile.as_ref().and_then(|profile| profile.session());
+        session.is_some_and(|session| self.config.session.is_fresh(session, self.request.now))
+    }
+
     /// For a step that is already done.
     pub fn onward(&self) -> Page {
         Err(Stop::Elsewhere(self.destination.clone()))

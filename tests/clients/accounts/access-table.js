@@ -90,6 +90,7 @@ export function accessTable(victim) {
     "passkey/delete-passkey": [others(fresh, NO_PASSKEY), { id: passkeyId }],
 
     "wallet/status": [enrolled],
+    "wallet/put-off": [{ ...enrolled, stale: FORBIDDEN, outsider: FORBIDDEN }],
     "wallet/pincode/enable": [fresh, { pincode: "123456" }],
     "wallet/pincode/update": [fresh, { newPincode: "123456" }],
     "wallet/pincode/disable": [fresh],
@@ -148,6 +149,10 @@ export function accessTable(victim) {
 
     "admin/list-users": [admin],
     "admin/get-user": [admin, { id: userId }],
+    "admin/get-user-details": [admin, { id: userId }],
+    "admin/revoke-user-api-key": [freshAdmin, { userId, keyId }],
+    "admin/create-reset-link": [freshAdmin, { userId }],
+    "admin/recover-user": [freshAdmin, { userId }],
     "admin/create-user": [freshAdmin, { name: "N", email: "new@example.test", password }],
     "admin/set-role": [freshAdmin, { userId, role: "admin" }],
     "admin/ban-user": [freshAdmin, { userId }],

@@ -95,9 +95,15 @@ export class Visitor {
     return this.page.getByRole("dialog", { name, exact: true });
   }
 
-  /** The row of a settings list that holds this text. */
+  /** The row of a settings list or table that holds this text. */
   row(text) {
-    return this.page.getByRole("listitem").filter({ hasText: text });
+    return this.page.getByRole("listitem").or(this.page.getByRole("row")).filter({ hasText: text });
+  }
+
+  /** Chooses an action from the menu of the row with this title. */
+  async manage(title, action) {
+    await this.page.getByLabel(`Manage: ${title}`, { exact: true }).click();
+    await this.press(`${action}: ${title}`);
   }
 
   /** Fills the fields with these labels, and presses a button. */

@@ -4,7 +4,7 @@ import { get, post } from "./api.js";
 import { ask, confirmThen } from "./dialogs.js";
 import { leave } from "./dom.js";
 import { formNamed, suggestSlug } from "./forms.js";
-import { day, panel } from "./lists.js";
+import { danger, day, panel } from "./lists.js";
 
 /** @typedef {{ id: string, name: string, slug: string }} Organization */
 /** @typedef {{ link: string, organizationName: string, role: string, expiresAt: string }} Invitation */
@@ -42,7 +42,7 @@ function joined({ id: organizationId, name, slug }, active) {
     badges: { Active: active && "good" },
     actions: {
       Switch: !active && (() => post("organization/set-active", { organizationId }).then(reload)),
-      Leave: () => confirmThen("Leave this organization?", text, "Leave", quit),
+      Leave: danger(() => confirmThen("Leave this organization?", text, "Leave", quit)),
     },
   };
 }

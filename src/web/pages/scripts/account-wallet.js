@@ -4,7 +4,7 @@ import { get, post } from "./api.js";
 import { ask, confirmThen } from "./dialogs.js";
 import { formNamed, repeatedPin } from "./forms.js";
 import { resume } from "./kept.js";
-import { panel, when } from "./lists.js";
+import { danger, panel, when } from "./lists.js";
 import { showAuthenticator, showCodes } from "./secrets.js";
 import { beginSetup, finishSetup, forgetSetup, openSetup } from "./wallet-steps.js";
 
@@ -29,7 +29,7 @@ panel("wallet", {
         badges: state(pin, locked),
         actions: {
           [pin ? "Change" : "Set up"]: () => setPin(pin),
-          Remove: pin && removable && (() => remove("pincode", "PIN")),
+          Remove: pin && removable && danger(() => remove("pincode", "PIN")),
         },
       },
       {
@@ -38,7 +38,7 @@ panel("wallet", {
         badges: state(otp, locked),
         actions: {
           "Set up": !otp && addAuthenticator,
-          Remove: otp && removable && (() => remove("two-factor", "authenticator")),
+          Remove: otp && removable && danger(() => remove("two-factor", "authenticator")),
         },
       },
       {

@@ -8,7 +8,7 @@ import { ask, confirmThen } from "./dialogs.js";
 import { all, find, leave } from "./dom.js";
 import { formNamed } from "./forms.js";
 import { begin, forget, resume } from "./kept.js";
-import { day, panel } from "./lists.js";
+import { danger, day, panel } from "./lists.js";
 import { registerPasskey } from "./passkeys.js";
 import { showCodes } from "./secrets.js";
 import { linkProvider } from "./sso.js";
@@ -35,7 +35,7 @@ panel("profile", {
         details: ["A code from your authenticator app when you sign in."],
         badges: on ? { On: "good" } : { Off: "plain" },
         actions: on
-          ? { "New backup codes": replaceBackupCodes, [required ? "Replace" : "Turn off"]: turnOffTwoFactor }
+          ? { "New backup codes": replaceBackupCodes, [required ? "Replace" : "Turn off"]: danger(turnOffTwoFactor) }
           : { "Set up": () => leave(facts.twoFactorSetup) },
       },
     ];
@@ -50,7 +50,10 @@ panel("passkeys", {
     return passkeys.map(({ id, name, createdAt, backedUp }) => ({
       title: name ?? "Passkey",
       details: [`Added ${day(createdAt)}`, backedUp && "Synced between devices"],
-      actions: { Rename: () => renamePasskey(id, name ?? ""), Remove: () => removePasskey(id, name ?? "This passkey") },
+      actions: {
+        Rename: () => renamePasskey(id, name ?? ""),
+        Remove: danger(() => removePasskey(id, name ?? "This passkey")),
+      },
     }));
   },
   async action() {
@@ -107,7 +110,7 @@ async function replaceBackupCodes() {
 /** @param {import("./kept.js").Step} step */
 async function storeBackupCodes({ value, finish }) {
   showCodes(formNamed("store"), value, "backup-codes");
-  const text = "Each signs you in once if you lose your authenticator. They are not shown again.";
+  const text = "Keep them where you can reach them without your phone. They are not shown again.";
   await ask("store", { title: "Store your backup codes", text, insist: true }, finish);
 }
 

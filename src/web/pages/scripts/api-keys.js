@@ -1,45 +1,52 @@
 // One's own API keys and, for an owner, everyone else's.
 
 import { bindToOrganization, get, post } from "./api.js";
-import { ask, confirmThen, reveal } from "./dialogs.js";
+import { ask, reveal } from "./dialogs.js";
 import { all } from "./dom.js";
-import { invalid } from "./forms.js";
-import { day, panel, viewerId, when } from "./lists.js";
+import { invalid, typedMetadata } from "./forms.js";
+import { editable } from "./json.js";
+import { canSign, describeKey, nameOf, revoking } from "./key-rows.js";
+import { panel, viewerId } from "./lists.js";
+import { listRoles } from "./roles.js";
 
-/**
- * @typedef {object} Key
- * @property {string} id
- * @property {string | null} name
- * @property {string} start
- * @property {string} referenceId
- * @property {boolean} enabled
- * @property {string | null} lastRequest
- * @property {string | null} expiresAt
- * @property {Record<string, string[]> | null} permissions
- */
+/** @typedef {import("./key-rows.js").Key} Key */
+/** @typedef {import("./forms.js").Values} Values */
+/** @typedef {{ userId: string, role: string, user: { email: string } }} Member */
 
 bindToOrganization();
 
 const SHOWN_ONCE = "It is not shown again. Send it in the X-Api-Key header.";
 
+/** How each field of the two forms is sent. @type {Record<string, (typed: string) => unknown>} */
+const FIELDS = {
+  name: (typed) => typed,
+  expiresIn: (typed) => Number(typed) || null,
+  allowedIps: (typed) => typed.split(/[\s,;]+/).filter(Boolean),
+  publicKey: (typed) => typed.trim() || null,
+  metadata: typedMetadata,
+};
+
 panel("keys", {
   empty: "You have no keys in this organization.",
   async rows() {
-    /** @type {{ apiKeys: Key[] }} */
-    const { apiKeys } = await get("api-key/list");
+    /** @type {[{ apiKeys: Key[] }, string[]]} */
+    const [{ apiKeys }, signsIn] = await Promise.all([get("api-key/list"), whereOwnRoleSigns()]);
     return apiKeys.map((key) => ({
-      ...describe(key),
+      ...describeKey(key, signsIn),
       actions: {
+        Edit: () => edit(key),
         Rotate: () => rotate(key),
         [key.enabled ? "Disable" : "Enable"]: () => toggle(key),
-        Revoke: () => revoke(key, "api-key/delete"),
+        Revoke: revoking(key, () => post("api-key/delete", { keyId: key.id })),
       },
     }));
   },
   async action() {
-    const { key } = await ask("new-key", {}, ({ name, expiresIn }) => {
-      const settings = { name, expiresIn: Number(expiresIn) || undefined, permissions: pickedPermissions() };
-      return post("api-key/create", settings, `Create the API key “${name}”, which can sign`);
+    const { key } = await ask("new-key", {}, async (values) => {
+      const permissions = pickedPermissions();
+      const power = canSign(permissions, await whereOwnRoleSigns()) ? "sign" : "write";
+      const prompt = `Create the API key “${values.name}”, which can ${power}`;
+      return post("api-key/create", { ...changed(values, {}), permissions }, prompt);
     });
     await reveal("Copy your new key", SHOWN_ONCE, key);
     return "The key was created.";
@@ -49,48 +56,57 @@ panel("keys", {
 panel("others", {
   empty: "No other member has a key.",
   async rows() {
-    /** @type {[{ apiKeys: Key[] }, { members: { userId: string, user: { email: string } }[] }]} */
-    const [{ apiKeys }, { members }] = await Promise.all([
+    /** @type {[{ apiKeys: Key[] }, { members: Member[] }, import("./roles.js").Role[]]} */
+    const [{ apiKeys }, { members }, roles] = await Promise.all([
       get("organization/list-api-keys"),
       get("organization/list-members"),
+      listRoles(),
     ]);
-    const emails = new Map(members.map(({ userId, user }) => [userId, user.email]));
+    const byId = new Map(members.map((member) => [member.userId, member]));
     return apiKeys
       .filter((key) => key.referenceId !== viewerId)
-      .map((key) => ({
-        ...describe(key, emails.get(key.referenceId)),
-        actions: { Revoke: () => revoke(key, "organization/revoke-api-key") },
-      }));
+      .map((key) => {
+        const creator = byId.get(key.referenceId);
+        return {
+          ...describeKey(key, roles.find(({ name }) => name === creator?.role)?.signsIn ?? [], creator?.user.email),
+          actions: { Revoke: revoking(key, () => post("organization/revoke-api-key", { keyId: key.id })) },
+        };
+      });
   },
 });
 
+async function whereOwnRoleSigns() {
+  const [{ role }, roles] = await Promise.all([get("organization/get-active-member-role"), listRoles()]);
+  return roles.find(({ name }) => name === role)?.signsIn ?? [];
+}
+
 /**
- * @param {Key} key
- * @param {string} creator
- * @returns {import("./lists.js").Row}
+ * Only what was edited is sent, so that a form undoes nobody else's change.
+ * @param {Values} values
+ * @param {Values} before
  */
-function describe(key, creator = "") {
-  const { start, enabled, lastRequest, expiresAt, permissions } = key;
-  const expired = expiresAt !== null && new Date(expiresAt) <= new Date();
-  const scopes = Object.entries(permissions ?? {}).map(
-    ([namespace, actions]) => `${namespace === "*" ? "all namespaces" : namespace}: ${actions.join(", ")}`,
-  );
-  return {
-    title: nameOf(key),
-    badges: { Disabled: !enabled && "plain", Expired: expired && "bad" },
-    details: [
-      creator,
-      `${start}…`,
-      permissions ? scopes.join("; ") || "No permissions" : "All that the role allows",
-      lastRequest ? `Last used ${when(lastRequest)}` : "Never used",
-      expiresAt && !expired && `Expires ${day(expiresAt)}`,
-    ],
-  };
+function changed(values, before) {
+  const edited = Object.entries(FIELDS).filter(([name]) => values[name] !== (before[name] ?? ""));
+  return Object.fromEntries(edited.map(([name, read]) => [name, read(values[name])]));
 }
 
 /** @param {Key} key */
-function nameOf(key) {
-  return key.name ?? "Unnamed key";
+async function edit(key) {
+  const before = {
+    name: key.name ?? "",
+    expiresIn: "same",
+    allowedIps: (key.allowedIps ?? []).join("\n"),
+    publicKey: key.publicKey ?? "",
+    metadata: editable(key.metadata),
+  };
+  await ask("edit-key", { values: before }, (values) =>
+    post(
+      "api-key/update",
+      { keyId: key.id, ...changed(values, before) },
+      `Loosen the limits of the API key “${nameOf(key)}”`,
+    ),
+  );
+  return "The key was changed.";
 }
 
 function pickedPermissions() {
@@ -118,14 +134,4 @@ async function rotate(key) {
 async function toggle(key) {
   await post("api-key/update", { keyId: key.id, enabled: !key.enabled }, `Enable the API key “${nameOf(key)}”`);
   return key.enabled ? "The key is disabled." : "The key is enabled.";
-}
-
-/**
- * @param {Key} key
- * @param {string} path
- */
-async function revoke(key, path) {
-  const text = `Whatever uses “${nameOf(key)}” stops working at once. This cannot be undone.`;
-  await confirmThen("Revoke this key?", text, "Revoke", () => post(path, { keyId: key.id }));
-  return "The key was revoked.";
 }

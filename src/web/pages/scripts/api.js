@@ -2,6 +2,7 @@
 
 import "../wallet.js";
 import { leave } from "./dom.js";
+import { parseExactly } from "./json.js";
 import { returningTo } from "./links.js";
 
 /** @typedef {{ field?: string, location?: string, retryAfter?: number }} Details */
@@ -79,7 +80,10 @@ async function call(path, init) {
   const response = await fetch(`/api/auth/${path}`, init).catch(() => {
     throw new Problem("The service cannot be reached. Check your connection and try again.");
   });
-  const answer = await response.json().catch(() => undefined);
+  const answer = await response
+    .text()
+    .then(parseExactly)
+    .catch(() => undefined);
   if (response.ok && answer !== undefined) return answer;
   if (!answer?.code) throw new Problem(`The service gave an unexpected answer (${response.status}). Try again.`);
 

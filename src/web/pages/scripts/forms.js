@@ -2,6 +2,7 @@
 
 import { Cancelled, Problem } from "./api.js";
 import { all, find, make } from "./dom.js";
+import { parseExactly } from "./json.js";
 
 /** @typedef {Record<string, string>} Values */
 
@@ -77,7 +78,8 @@ export function showProblem(place, error) {
   const problem =
     error instanceof Problem ? error : new Problem("Something went wrong. Reload the page and try again.");
   const { field: name, retryAfter } = problem.data;
-  const selector = FIELD_OF[problem.code] ?? (name && `[name="${CSS.escape(name)}"][aria-describedby]`);
+  const selector =
+    FIELD_OF[problem.code] ?? (name && `[name="${CSS.escape(name.replace(/\[\d+\]$/, ""))}"][aria-describedby]`);
   const field = selector ? all(`${selector}:not([hidden])`, place)[0] : undefined;
 
   let message = PLAINER[problem.code] ?? problem.message;
@@ -92,7 +94,8 @@ export function showProblem(place, error) {
     return alert.scrollIntoView({ block: "nearest" });
   }
   mark(field, message);
-  const input = field instanceof HTMLInputElement ? field : all("input:enabled", field)[0];
+  field.closest("details")?.setAttribute("open", "");
+  const input = field.matches("fieldset") ? all("input:enabled", field)[0] : field;
   input?.focus();
   if (input instanceof HTMLInputElement) input.select();
 }
@@ -112,6 +115,21 @@ export function invalid(field, message) {
 export function repeatedPin({ pincode, repeated }) {
   if (pincode !== repeated) throw invalid("repeated", "The two PINs differ.");
   return pincode;
+}
+
+/**
+ * What was typed into a metadata field, or null for nothing.
+ * @param {string} text
+ * @returns {object | null}
+ */
+export function typedMetadata(text) {
+  if (text.trim() === "") return null;
+  try {
+    if (text.trim().startsWith("{")) return parseExactly(text.trim());
+  } catch {
+    // The browser's own words would be meant for programmers.
+  }
+  throw invalid("metadata", 'Write a JSON object with straight quotes, such as {"team": "treasury"}.');
 }
 
 /**

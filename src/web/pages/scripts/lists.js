@@ -1,14 +1,17 @@
-// The settings pages' panels: a list that loads itself, and loads again after each action on it.
+// The settings pages' panels: a list or table that loads itself, and loads again after each action on it.
 
 import { all, find, make, toast } from "./dom.js";
 import { attempt, showProblem } from "./forms.js";
 
 /**
  * @typedef {() => Promise<string | undefined>} Action Resolves to what to tell the person, if anything.
+ * @typedef {Record<string, "good" | "bad" | "warn" | "sign" | "plain" | false | undefined>} Badges
  * @typedef {object} Row
  * @property {string} title
+ * @property {string} [href] Where the title leads.
  * @property {(string | false | null)[]} [details]
- * @property {Record<string, "good" | "bad" | "plain" | false | undefined>} [badges]
+ * @property {Badges} [badges]
+ * @property {{ lines?: (string | false | null)[], badges?: Badges }[]} [cells] A table's further columns.
  * @property {Record<string, Action | false | undefined>} [actions]
  */
 
@@ -20,10 +23,11 @@ export const viewerId = find("main", HTMLElement).dataset.user;
 /**
  * Fills the panel with this id, if the page has it. Returns the function that loads it again.
  * @param {string} id
- * @param {{ rows: () => Promise<Row[]>, empty?: string, action?: Action, unfinished?: () => Promise<Action | undefined> }} source
- *   `unfinished` finds an action that a reload or another tab has left open.
+ * @param {{ rows: () => Promise<Row[]>, empty?: string, action?: Action, unfinished?: () => Promise<Action | undefined>, after?: () => unknown }} source
+ *   `unfinished` finds an action that a reload or another tab has left open. `after` takes the place of
+ *   loading again, where an action changes other panels too.
  */
-export function panel(id, { rows, empty = "", action, unfinished }) {
+export function panel(id, { rows, empty = "", action, unfinished, after }) {
   const section = document.getElementById(id);
   let latest = 0;
 
@@ -31,10 +35,11 @@ export function panel(id, { rows, empty = "", action, unfinished }) {
     if (!section) return;
     const [list, mine] = [find(".rows", HTMLElement, section), ++latest];
     try {
-      const items = (await rows()).map((row) => render(row, run));
+      const columns = all("thead th", section).map((heading) => heading.textContent);
+      const items = (await rows()).map((row) => render(row, run, columns));
       if (mine !== latest) return;
       const hadFocus = list.contains(document.activeElement);
-      list.replaceChildren(...(items.length ? items : [make("li", { className: "empty" }, empty)]));
+      list.replaceChildren(...(items.length ? items : [nothing(empty, columns)]));
       if (hadFocus) find("h2", HTMLElement, section).focus({ preventScroll: true });
     } catch (error) {
       showProblem(section, error);
@@ -49,7 +54,7 @@ export function panel(id, { rows, empty = "", action, unfinished }) {
     await attempt(section, async () => {
       news = await chosen();
     });
-    await load();
+    await (after ?? load)();
     if (news) toast(news);
   }
 
@@ -70,31 +75,61 @@ export function day(iso) {
 }
 
 /**
+ * Marks an action that takes something away, so that its button looks it.
+ * @param {Action} action
+ * @returns {Action}
+ */
+export function danger(action) {
+  return Object.assign(() => action(), { isDanger: true });
+}
+
+/** @param {Badges} badges */
+function marks(badges) {
+  return Object.entries(badges).map(([text, tone]) => tone && make("span", { className: `badge ${tone}` }, text));
+}
+
+/**
  * @param {Row} row
  * @param {(action: Action) => void} run
+ * @param {string[]} columns A table's headings, or none for a list.
  */
-function render({ title, details = [], badges = {}, actions = {} }, run) {
-  const marks = Object.entries(badges).map(
-    ([text, tone]) => tone && make("span", { className: `badge ${tone}` }, text),
-  );
+function render({ title, href, details = [], badges = {}, cells = [], actions = {} }, run, columns) {
   const buttons = Object.entries(actions).flatMap(([label, action]) => {
     if (!action) return [];
-    const properties = { className: "small", ariaLabel: `${label}: ${title}`, onclick: () => run(action) };
+    const className = "isDanger" in action ? "small danger" : "small";
+    const properties = { className, ariaLabel: `${label}: ${title}`, onclick: () => run(action) };
     return make("button", { type: "button", ...properties }, label);
   });
   const group = make("div", { className: "actions" }, ...buttons);
   const menu = () => make("summary", { className: "button small", ariaLabel: `Manage: ${title}` }, "Manage");
-  return make(
-    "li",
-    {},
-    make(
-      "div",
-      { className: "about" },
-      make("p", { className: "title" }, make("bdi", {}, title), ...marks),
-      make("p", { className: "hint" }, details.filter(Boolean).join(" · ")),
-    ),
-    buttons.length > MOST_BUTTONS ? make("details", { className: "menu", name: "menu" }, menu(), group) : group,
+  const controls =
+    buttons.length > MOST_BUTTONS ? make("details", { className: "menu", name: "menu" }, menu(), group) : group;
+  const told = details.flatMap((detail) => detail || []);
+  const name = make("bdi", {}, title);
+  const about = make(
+    "div",
+    { className: "about" },
+    make("p", { className: "title" }, href ? make("a", { href }, name) : name, ...marks(badges)),
+    ...(columns.length > 0 ? told : [told.join(" · ")]).map((line) => make("p", { className: "hint" }, line)),
   );
+  if (columns.length === 0) return make("li", {}, about, controls);
+
+  const shown = cells.map(({ lines = [], badges = {} }, index) => {
+    const texts = lines.map((line) => line && make("p", {}, line));
+    const cell = make("td", {}, make("div", {}, make("p", { className: "title" }, ...marks(badges)), ...texts));
+    cell.dataset.label = columns[index + 1];
+    return cell;
+  });
+  return make("tr", {}, make("th", { scope: "row" }, about), ...shown, make("td", {}, controls));
+}
+
+/**
+ * @param {string} text
+ * @param {string[]} columns
+ */
+function nothing(text, columns) {
+  if (columns.length === 0) return make("li", { className: "empty" }, text);
+  return make("tr", {}, make("td", { className: "empty", colSpan: columns.length }, text));
 }
 
 addEventListener(

@@ -2,8 +2,9 @@
 
 import { bindToOrganization, get, post } from "./api.js";
 import { ask, confirmThen, reveal } from "./dialogs.js";
-import { all, find, leave } from "./dom.js";
-import { day, panel, viewerId, when } from "./lists.js";
+import { find, leave } from "./dom.js";
+import { danger, day, panel, viewerId, when } from "./lists.js";
+import { listRoles, offerRoles } from "./roles.js";
 
 /** @typedef {{ id: string, userId: string, role: string, createdAt: string, user: { name: string, email: string } }} Member */
 /** @typedef {{ id: string, link: string | null, email: string, role: string, status: string, expiresAt: string }} Invitation */
@@ -11,7 +12,6 @@ import { day, panel, viewerId, when } from "./lists.js";
 bindToOrganization();
 
 const sendsMail = find("#facts", HTMLElement).dataset.mail === "true";
-const grantable = all("#invite-role option").map((option) => option.textContent);
 
 const reloadInvitations = panel("invitations", {
   empty: "Nobody is waiting to join.",
@@ -29,7 +29,7 @@ const reloadInvitations = panel("invitations", {
         // The gateway withholds a link that leads to signing. A new one takes the wallet.
         "Show link": invitation.link !== null && (() => showLink(invitation, false)),
         [sendsMail ? "Resend" : "New link"]: async () => showLink(await invite(invitation, true), sendsMail),
-        Withdraw: () => withdraw(invitation),
+        Withdraw: danger(() => withdraw(invitation)),
       },
     }));
   },
@@ -37,28 +37,33 @@ const reloadInvitations = panel("invitations", {
 
 panel("members", {
   async rows() {
-    /** @type {[{ members: Member[] }, { roles: { name: string }[] }]} */
-    const [{ members }, { roles }] = await Promise.all([
-      get("organization/list-members"),
-      get("organization/list-roles"),
-    ]);
+    /** @type {[{ members: Member[] }, import("./roles.js").Role[]]} */
+    const [{ members }, roles] = await Promise.all([get("organization/list-members"), listRoles()]);
     // Someone whose role has left the config must still be manageable.
-    const above = roles.map(({ name }) => name).filter((role) => !grantable.includes(role));
+    const above = roles.filter(({ grantable }) => !grantable).map(({ name }) => name);
     return members.map((member) => ({
       title: member.user.name,
       badges: { [member.role]: "plain", You: member.userId === viewerId && "good" },
       details: [member.user.email, `Joined ${day(member.createdAt)}`],
       actions: above.includes(member.role)
         ? {}
-        : { "Change role": () => changeRole(member), Remove: member.userId !== viewerId && (() => remove(member)) },
+        : {
+            "Change role": () => changeRole(member),
+            Remove: member.userId !== viewerId && danger(() => remove(member)),
+          },
     }));
   },
   async action() {
+    offerRoles("invite", await grantableRoles());
     const invitation = await ask("invite", {}, ({ email, role }) => invite({ email, role }, false));
     reloadInvitations();
     return showLink(invitation, sendsMail);
   },
 });
+
+async function grantableRoles() {
+  return (await listRoles()).filter(({ grantable }) => grantable);
+}
 
 /**
  * @param {{ email: string, role: string }} invitee
@@ -92,7 +97,8 @@ async function withdraw({ id, email }) {
 /** @param {Member} member */
 async function changeRole({ id, userId, role, user }) {
   const text = `The new role holds for ${user.name} and their API keys from their next request.`;
-  await ask("change-role", { text, values: grantable.includes(role) ? { role } : {} }, (to) =>
+  offerRoles("change-role", await grantableRoles(), role);
+  await ask("change-role", { text }, (to) =>
     post("organization/update-member-role", { memberId: id, role: to.role }, `Give ${user.email} the role ${to.role}`),
   );
   if (userId === viewerId) await leave("/auth/account");

@@ -5,6 +5,17 @@ import { encode } from "./qr.js";
 
 const SVG = "http://www.w3.org/2000/svg";
 const QUIET_ZONE = 4;
+/** A newcomer gets both sets within minutes, so each says what it is for, and what it is not for. */
+const SETS = {
+  "backup-codes": {
+    name: "Sign-in backup codes",
+    use: "Each signs you in once, if you lose your authenticator. They never approve a transaction.",
+  },
+  "wallet-recovery-codes": {
+    name: "Wallet recovery codes",
+    use: "Each approves one transaction, if you forget your PIN or it is locked. They never sign you in.",
+  },
+};
 
 /**
  * @param {HTMLElement} place
@@ -16,6 +27,7 @@ export function showAuthenticator(place, uri) {
   // In groups for the eye, but without spaces, so that a selection copies only the key.
   const groups = (secret.match(/.{1,4}/g) ?? []).map((group) => make("span", {}, group));
   find("[data-secret]", HTMLElement, place).replaceChildren(...groups);
+  find("[data-open]", HTMLAnchorElement, place).href = uri;
   const modules = encode(uri);
   find("[data-qr]", HTMLElement, place).replaceChildren(modules ? draw(modules) : "");
 }
@@ -33,15 +45,21 @@ export function showSecret(place, secret) {
 /**
  * @param {HTMLElement} place
  * @param {string[]} codes
- * @param {string} fileName
+ * @param {keyof typeof SETS} set
  */
-export function showCodes(place, codes, fileName) {
+export function showCodes(place, codes, set) {
+  const { name, use } = SETS[set];
+  find("[data-sheet]", HTMLElement, place).dataset.sheet = set;
+  find("[data-codes-name]", HTMLElement, place).textContent = name;
+  find("[data-codes-use]", HTMLElement, place).textContent = use;
   const [list, text] = [find("[data-codes]", HTMLElement, place), `${codes.join("\n")}\n`];
   list.replaceChildren(...codes.map((code) => make("li", {}, code)));
   offerCopy(place, list, text);
   find("[data-download]", HTMLElement, place).onclick = () => {
-    const href = URL.createObjectURL(new Blob([text], { type: "text/plain" }));
-    make("a", { href, download: `${location.hostname}-${fileName}.txt` }).click();
+    const href = URL.createObjectURL(
+      new Blob([`${name} for ${location.hostname}\n${use}\n\n${text}`], { type: "text/plain" }),
+    );
+    make("a", { href, download: `${location.hostname}-${set}.txt` }).click();
     setTimeout(() => URL.revokeObjectURL(href), 60_000);
   };
 }
@@ -49,6 +67,7 @@ export function showCodes(place, codes, fileName) {
 /** @param {HTMLElement} place */
 export function forgetSecrets(place) {
   for (const shown of all("[data-secret], [data-qr], [data-codes]", place)) shown.replaceChildren();
+  for (const link of all("[data-open]", place)) link.removeAttribute("href");
   for (const button of all("[data-copy], [data-download]", place)) button.onclick = null;
 }
 

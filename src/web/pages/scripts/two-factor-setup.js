@@ -1,8 +1,9 @@
-// The password, the QR code and a first code, then the backup codes.
+// The QR code and a first code, then the backup codes. Only a stale session gives its password first.
 
+import "./dialogs.js";
 import { Problem, post } from "./api.js";
 import { find, leave, markCodesStep, onCodesStep, showStep } from "./dom.js";
-import { formNamed, onSubmit, showProblem } from "./forms.js";
+import { attempt, formNamed, onSubmit, showProblem } from "./forms.js";
 import { begin, resume } from "./kept.js";
 import { forgetSecrets, holdPage, showAuthenticator, showCodes } from "./secrets.js";
 import { skipIfDone } from "./tabs.js";
@@ -11,15 +12,27 @@ const [start, scan, store] = [formNamed("start"), formNamed("scan"), formNamed("
 
 onSubmit(start, async ({ password }) => {
   await skipIfDone();
-  const step = await resume("enrolment");
-  showScan(step ?? (await begin("enrolment", await post("two-factor/enable", { password }))));
+  await enrol(password);
 });
 
 if (onCodesStep) {
   start.hidden = true;
   resume("backup codes").then((step) => (step ? showBackupCodes(step) : leave()));
+} else if (start.dataset.fresh === "true") {
+  attempt(start, enrol);
 } else {
   resume("enrolment").then((step) => step && showScan(step));
+}
+
+/**
+ * Tabs that open together take turns, so that they all show the one key that counts.
+ * @param {string} [password]
+ */
+function enrol(password) {
+  return navigator.locks.request("dalp.enrolment", async () => {
+    const step = await resume("enrolment");
+    showScan(step ?? (await begin("enrolment", await post("two-factor/enable", { password }))));
+  });
 }
 
 /** @param {import("./kept.js").Step} step */
@@ -32,7 +45,10 @@ function showScan(step) {
     for (const form of [start, scan]) form.reset();
     showStep("start");
   };
-  find("[data-again]", HTMLElement, scan).onclick = startAgain;
+  find("[data-again]", HTMLElement, scan).onclick = () => {
+    startAgain();
+    if (start.dataset.fresh === "true") attempt(start, enrol);
+  };
 
   onSubmit(scan, async ({ code }) => {
     await skipIfDone();

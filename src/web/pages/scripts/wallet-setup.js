@@ -2,7 +2,7 @@
 
 import "./dialogs.js";
 import { Problem, post } from "./api.js";
-import { leave, markCodesStep, onCodesStep, showStep } from "./dom.js";
+import { all, leave, markCodesStep, onCodesStep, showStep } from "./dom.js";
 import { attempt, formNamed, invalid, onSubmit, repeatedPin } from "./forms.js";
 import { holdPage, showCodes } from "./secrets.js";
 import { skipIfDone } from "./tabs.js";
@@ -26,6 +26,10 @@ onSubmit(formNamed("pin"), async (values) => {
   }
   show(await makeCodes());
 });
+
+for (const button of all("[data-later]")) {
+  button.onclick = () => attempt(formNamed("pin"), () => post("wallet/put-off").then(() => leave()));
+}
 
 onSubmit(store, async () => {
   if (!step) return show(await makeCodes());
