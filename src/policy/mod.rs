@@ -12,6 +12,7 @@ pub mod origin;
 pub mod path;
 mod pattern;
 pub mod quorum;
+mod pattern_tree;
 pub mod rate;
 pub mod roles;
 pub mod routes;

@@ -105,18 +105,9 @@ impl Pattern {
 
     /// For a path that has been normalised.
     pub fn matches_path(&self, path: &str) -> bool {
-        self.matches(&segments(path).map(str::as_bytes).collect::<Vec<_>>())
-    }
-
-    /// From the end, since the routes of one API begin alike.
-    pub(super) fn matches(&self, parts: &[&[u8]]) -> bool {
-        self.fits(parts.len())
-            && self
-                .segments
-                .iter()
-                .zip(parts)
-                .rev()
-                .all(|(ours, part)| ours.as_ref().is_none_or(|literal| literal.as_bytes().eq_ignore_ascii_case(part)))
+        let mut pairs = self.segments.iter().zip(segments(path));
+        self.fits(segments(path).count())
+            && pairs.all(|(ours, part)| ours.as_ref().is_none_or(|literal| literal.eq_ignore_ascii_case(part)))
     }
 
     /// Writes the pattern's own letter case into a path that it matched, so that a backend sees

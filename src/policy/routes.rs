@@ -11,6 +11,7 @@ use super::facts::Sources;
 use super::hosts::HostId;
 use super::path;
 pub use super::pattern::Pattern;
+use super::pattern_tree::PatternTree;
 use crate::model::{Action, Code, Refusal};
 
 #[derive(Debug)]
@@ -18,6 +19,8 @@ pub struct Routes {
     /// What the gateway answers by itself, ahead of every route.
     own: Vec<(Pattern, Own)>,
     routes: Vec<Route>,
+    /// The patterns of `own`, then those of `routes`.
+    tree: PatternTree,
     basic_auth: bool,
 }
 
@@ -121,11 +124,9 @@ impl Routes {
         };
         let own = accounts.iter().copied().chain(always.iter().map(|&pattern| (pattern, Own::Gateway)));
         let basic_auth = routes.iter().any(|route| route.basic_auth);
-        Self {
-            own: own.filter_map(|(pattern, own)| Some((Pattern::parse(pattern).ok()?, own))).collect(),
-            basic_auth,
-            routes,
-        }
+        let own: Vec<_> = own.filter_map(|(pattern, own)| Some((Pattern::parse(pattern).ok()?, own))).collect();
+        let patterns = own.iter().map(|(pattern, _)| pattern).chain(routes.iter().map(|route| &route.pattern));
+        Self { tree: PatternTree::new(patterns), own, basic_auth, routes }
     }
 
     pub fn all(&self) -> &[Route] {
@@ -190,13 +191,12 @@ impl Routes {
             &deep[..]
         };
 
-        let own = self.own.iter().find(|(pattern, _)| pattern.matches(parts));
-        own.map(|(pattern, own)| (pattern, Destination::Own(*own))).or_else(|| {
-            let index = self
-                .routes
-                .iter()
-                .position(|route| route.pattern.matches(parts) && route.takes(method) && route.audience.is_on(host))?;
-            Some((&self.routes[index].pattern, Destination::Route(index)))
+        let index_of = |position: usize| position.checked_sub(self.own.len());
+        let takes = |route: &Route| route.takes(method) && route.audience.is_on(host);
+        let position = self.tree.first(parts, |at| index_of(at).is_none_or(|index| takes(&self.routes[index])))?;
+        Some(match index_of(position) {
+            Some(index) => (&self.routes[index].pattern, Destination::Route(index)),
+            None => (&self.own[position].0, Destination::Own(self.own[position].1)),
         })
     }
 }

@@ -7,7 +7,7 @@ use std::cell::Cell;
 
 use bytes::Bytes;
 use dalp_gateway::model::Amount;
-use dalp_gateway::policy::routes::{Pattern, Protocol};
+use dalp_gateway::policy::routes::{Destination, Pattern, Protocol, Routes, Served};
 use dalp_gateway::policy::wallet_body::scan;
 use http::Method;
 use proptest::collection::vec;
@@ -73,6 +73,28 @@ fn patterns_match_cover_and_overlap_as_listing_every_path_shows() {
         let (one, other) = (Pattern::parse(&one).unwrap(), Pattern::parse(&other).unwrap());
         assert_eq!((one.covers(&other), one.overlaps(&other)), (!shared.contains(&false), shared.contains(&true)));
         one.overlaps(&other)
+    });
+}
+
+#[test]
+fn the_route_tree_finds_what_trying_each_route_in_turn_finds() {
+    let segments = |words: &'static [&str]| vec(select(words), 0..5).prop_map(|it| format!("/{}", it.join("/")));
+    let pattern = (segments(&["a", "A", "b", "ab", "Ba", "*", "*"]), select(&["", "/**"][..]));
+    let route = (pattern.prop_map(|(start, end)| start + end), prop::option::of(select(&["GET", "POST"][..])));
+    let request = (select(&["GET", "HEAD", "POST"][..]), segments(&["a", "B", "aB", "ba", "c"]));
+    for_all(500, (vec(route, 0..40), vec(request, 30)), |(listed, requests)| {
+        let mut all = routes(&listed.iter().map(|(pattern, _)| &**pattern).collect::<Vec<_>>()).all().to_vec();
+        for (route, (_, method)) in all.iter_mut().zip(&listed) {
+            route.methods = method.iter().map(|method| method.parse().unwrap()).collect();
+        }
+        let (table, mut found) = (Routes::new(all.clone(), Served::AccountApi), false);
+        for (method, path) in requests {
+            let method: Method = method.parse().unwrap();
+            let plain = (0..all.len()).find(|&at| matches(&listed[at].0, &path) && all[at].takes(&method));
+            assert_eq!(table.find(&method, &path).ok().map(|it| it.destination), plain.map(Destination::Route));
+            found |= plain.is_some();
+        }
+        found
     });
 }
 
