@@ -11,6 +11,7 @@ use super::problem::Complaint;
 use super::reader::Table;
 use super::tls::{Identity, certificates};
 use super::values::{self, complain, duration};
+use crate::credential::token;
 use crate::model::{HOUR, MINUTE};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -29,6 +30,8 @@ pub struct Upstream {
     pub host: Option<HeaderValue>,
     pub headers: Vec<(HeaderName, HeaderValue)>,
     pub identity_headers: IdentityHeaders,
+    /// Of the token on a request that does not sign. None if it gets no such token.
+    pub token_lifetime: Option<Duration>,
     pub http2: bool,
     pub connect_timeout: Duration,
     pub timeout: Duration,
@@ -129,6 +132,7 @@ fn upstream(name: &str, table: &Table<'_>) -> Upstream {
         }),
         headers: headers(&fixed),
         identity_headers: identity_headers::read(&table.table("identity_headers"), &fixed.keys()),
+        token_lifetime: table.parse("token_lifetime", token_lifetime).unwrap_or(Some(token::LIFETIME)),
         http2: table.flag("http2", false),
         connect_timeout: table.parse("connect_timeout", duration).unwrap_or(Duration::from_secs(5)),
         // DALP's writes can take 99 seconds.
@@ -142,6 +146,16 @@ fn upstream(name: &str, table: &Table<'_>) -> Upstream {
             Err(_) => complain(format!("\"{name}\" is not a host"), "write the name in the upstream's certificate"),
         }),
         client: super::tls::identity(table, "client_cert", "client_key"),
+    }
+}
+
+fn token_lifetime(text: &str) -> Result<Option<Duration>, Complaint> {
+    if text.trim().eq_ignore_ascii_case("none") {
+        return Ok(None);
+    }
+    match duration(text) {
+        Ok(lifetime) if (token::LIFETIME..=token::LONGEST_LIFETIME).contains(&lifetime) => Ok(Some(lifetime)),
+        _ => complain(format!("\"{text}\" is not a token's lifetime"), "write from \"1m\" to \"5m\", or \"none\""),
     }
 }
 

@@ -15,6 +15,8 @@ use super::random;
 use crate::model::{MINUTE, SigningKey, SigningKeys, Time};
 
 pub const LIFETIME: Duration = MINUTE;
+/// That an upstream may choose. A token must end well before its key is withdrawn.
+pub const LONGEST_LIFETIME: Duration = Duration::from_secs(300);
 /// How long a replaced key stays published, for the tokens it signed and for slow clocks.
 const PUBLISHED_AFTER_USE: Duration = Duration::from_secs(600);
 

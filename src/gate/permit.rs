@@ -15,7 +15,7 @@ static TOKEN_HEADER: HeaderName = HeaderName::from_static("x-gateway-token");
 
 pub struct Permit {
     /// None on a public route, and for a refusal that is only observed.
-    identity: Option<(Authorized, HeaderValue)>,
+    identity: Option<(Authorized, Option<HeaderValue>)>,
     /// The upstream's `identity_headers`.
     configured: Vec<(HeaderName, HeaderValue)>,
     upstream: usize,
@@ -81,7 +81,7 @@ impl Permit {
     pub fn identity_headers(&self, mut add: impl FnMut(&HeaderName, &HeaderValue)) {
         let Some((authorized, token)) = &self.identity else { return };
         authorized.caller().introduction.headers(&mut add);
-        add(&TOKEN_HEADER, token);
+        token.iter().for_each(|token| add(&TOKEN_HEADER, token));
         self.configured.iter().for_each(|(name, value)| add(name, value));
     }
 
@@ -102,7 +102,8 @@ impl Permit {
 
     pub(super) fn ordinary(authorized: Authorized, request: &Request<'_>, onward: Onward) -> anyhow::Result<Self> {
         let upstream = request.route().upstream;
-        let token = authorized.caller().introduction.shared_token(request.config, upstream, request.now)?;
+        let shared = |_| authorized.caller().introduction.shared_token(request.config, upstream, request.now);
+        let token = request.config.upstreams[upstream].token_lifetime.map(shared).transpose()?;
         Ok(Self::new(Some((authorized, token)), upstream, onward, None, None))
     }
 
@@ -115,11 +116,11 @@ impl Permit {
         record: Event,
     ) -> Self {
         onward.pending.extend(cleared.forward());
-        Self::new(Some(proved), upstream, onward, Some(body), Some(record))
+        Self::new(Some((proved.0, Some(proved.1))), upstream, onward, Some(body), Some(record))
     }
 
     fn new(
-        identity: Option<(Authorized, HeaderValue)>,
+        identity: Option<(Authorized, Option<HeaderValue>)>,
         upstream: usize,
         Onward { credentials, pending }: Onward,
         body: Option<Bytes>,

@@ -12,8 +12,8 @@ use crate::config::{Config, Upstream};
 use crate::credential::token::{Approval, Claims, LIFETIME, Signer};
 use crate::model::{KeyId, Member, Time, User};
 
-/// Half its lifetime, so that a shared token always has 30 seconds left.
-const SHARED_FOR: Duration = Duration::from_secs(30);
+/// A token is shared only while it has this long to live.
+const ALWAYS_LEFT: Duration = Duration::from_secs(30);
 
 static USER_HEADER: HeaderName = HeaderName::from_static("x-gateway-user-id");
 static EMAIL_HEADER: HeaderName = HeaderName::from_static("x-gateway-email");
@@ -54,6 +54,7 @@ struct SharedToken {
     config: Weak<Config>,
     upstream: usize,
     issued_at: Time,
+    shared_for: Duration,
     value: HeaderValue,
 }
 
@@ -142,6 +143,8 @@ impl Introduction {
         approval: Option<Approval<'_>>,
         now: Time,
     ) -> anyhow::Result<HeaderValue> {
+        // A signing write's proof is short-lived, whatever its upstream has chosen.
+        let lifetime = upstream.token_lifetime.filter(|_| approval.is_none()).unwrap_or(LIFETIME);
         let claims = Claims {
             iss: config.public_url(),
             aud: &upstream.name,
@@ -153,7 +156,7 @@ impl Introduction {
             role: self.role(),
             auth_method: self.method(),
             iat: now.seconds(),
-            exp: (now + LIFETIME).seconds(),
+            exp: (now + lifetime).seconds(),
             approval,
         };
         Ok(HeaderValue::from_str(&self.signer.sign(&claims, now)?)?)
@@ -161,13 +164,15 @@ impl Introduction {
 
     pub fn shared_token(&self, config: &Arc<Config>, upstream: usize, now: Time) -> anyhow::Result<HeaderValue> {
         let mut tokens = self.tokens.lock();
-        tokens.retain(|token| now.within(SHARED_FOR, token.issued_at));
+        tokens.retain(|token| now.within(token.shared_for, token.issued_at));
         let fits = |token: &&SharedToken| token.upstream == upstream && token.config.as_ptr() == Arc::as_ptr(config);
         if let Some(token) = tokens.iter().find(fits) {
             return Ok(token.value.clone());
         }
         let value = self.sign(config, &config.upstreams[upstream], None, now)?;
-        tokens.push(SharedToken { config: Arc::downgrade(config), upstream, issued_at: now, value: value.clone() });
+        let shared_for = config.upstreams[upstream].token_lifetime.unwrap_or(LIFETIME).saturating_sub(ALWAYS_LEFT);
+        let config = Arc::downgrade(config);
+        tokens.push(SharedToken { config, upstream, issued_at: now, shared_for, value: value.clone() });
         Ok(value)
     }
 }

@@ -38,9 +38,12 @@ export async function onceConfirmed(title, rows, reload) {
   });
 }
 
-/** @param {Device} session */
-export function describeSession({ userAgent, ipAddress, createdAt }) {
-  return { title: describeBrowser(userAgent), details: [ipAddress, `Signed in ${when(createdAt)}`] };
+/** @param {Device & { deviceClient?: string }} session */
+export function describeSession({ userAgent, ipAddress, createdAt, deviceClient }) {
+  return {
+    title: deviceClient ?? describeBrowser(userAgent),
+    details: [ipAddress, `Signed in ${when(createdAt)}`, deviceClient && "Approved from a browser"],
+  };
 }
 
 /** @param {string} userAgent */
