@@ -19,6 +19,8 @@ use crate::store::records::ONLY;
 
 /// Of one point, in the text. The JSON has all.
 const MOST_SHOWN: usize = 20;
+/// In bytes. docs/performance.md has the measurements.
+const LARGEST_EMBEDDED: u64 = 2_000_000_000;
 
 pub(super) fn run(operator: &Operator<'_>) -> Outcome<Report> {
     let (config, now) = (operator.context.config, operator.context.now);
@@ -96,6 +98,10 @@ fn advice(config: &Config) -> Vec<String> {
             config.backend.is_none() && !serves_only_applications(config) && !config.wallet.refuse_common_pins,
             "The API accepts PINs such as 123456; set wallet.refuse_common_pins = true",
         ),
+        (
+            config.store.url.is_none() && bytes_in(&config.store.path) >= LARGEST_EMBEDDED,
+            "The embedded store takes over 2 GB, and its memory and start-up time grow with it; move to PostgreSQL, as docs/cluster.md describes",
+        ),
     ];
     settings
         .into_iter()
@@ -103,6 +109,15 @@ fn advice(config: &Config) -> Vec<String> {
         .map(|(_, advice)| advice.to_owned())
         .chain(applications::advice(config))
         .collect()
+}
+
+fn bytes_in(folder: &std::path::Path) -> u64 {
+    let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
+    let size = |entry: std::fs::DirEntry| match entry.metadata() {
+        Ok(found) if found.is_dir() => bytes_in(&entry.path()),
+        found => found.map_or(0, |found| found.len()),
+    };
+    entries.map(size).sum()
 }
 
 fn two_factor(config: &Config) -> Vec<String> {

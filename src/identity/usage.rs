@@ -7,17 +7,18 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::caller::{Caller, Key};
-use super::window::{Count, Window};
+use super::window::{Count, LEASED_TOGETHER, Leases, Window};
 use crate::config::Config;
 use crate::model::{ApiKey, Code, KeyId, KeyUse, Outcome, Time};
 use crate::policy::rate::{Limit, Quota};
 use crate::services::Services;
-use crate::store::Tx;
+use crate::store::{Batches, Tx};
 
 /// Apart from the caller cache, so that neither eviction nor rotation resets a count.
 pub struct KeyUsage {
     services: Arc<Services>,
     windows: Mutex<HashMap<KeyId, Arc<Window>>>,
+    leases: Leases,
     /// Held while use is saved, or two savers would add the same requests.
     saving: Mutex<()>,
 }
@@ -33,7 +34,7 @@ pub enum Saving {
 
 impl KeyUsage {
     pub(super) fn new(services: Arc<Services>) -> Self {
-        Self { services, windows: Mutex::default(), saving: Mutex::default() }
+        Self { services, windows: Mutex::default(), leases: Batches::new(LEASED_TOGETHER), saving: Mutex::default() }
     }
 
     /// Counts a key's request, and refuses one over the limit. Sessions have no limit.
@@ -42,7 +43,7 @@ impl KeyUsage {
         let limit = limit_of(key, config);
         let count = match key.window.take(self.services.store.is_shared(), limit, now) {
             Some(count) => count,
-            None => Box::pin(key.window.lease(&self.services, limit, now)).await?,
+            None => Box::pin(key.window.lease(&self.services, &self.leases, limit, now)).await?,
         };
         conclude(count, quota)
     }

@@ -12,9 +12,19 @@ use parking_lot::Mutex;
 use crate::model::{Allowance, KeyId, KeyUse, Outcome, Time};
 use crate::policy::rate::{Limit, Quota};
 use crate::services::Services;
+use crate::store::{Batches, Tx};
 
 const LEASE_PATIENCE: Duration = Duration::from_secs(5);
 const LEASE_STALLED: &str = "the store is too slow in leasing a key's allowance";
+
+/// A key that has served this many in its window leases by itself. Other nodes want its allowance
+/// too, and would make a shared commit collide.
+const BUSY_FROM: u32 = 100;
+/// PostgreSQL runs a commit of over 48 records alone.
+pub(super) const LEASED_TOGETHER: usize = 40;
+
+/// The leases of quiet keys, which share their commits.
+pub(super) type Leases = Arc<Batches<(Arc<Window>, Limit), Option<Count>>>;
 
 pub(super) struct Window {
     state: Mutex<State>,
@@ -51,12 +61,28 @@ impl Window {
     }
 
     /// Waits for a lease without holding a thread.
-    pub async fn lease(self: &Arc<Self>, services: &Arc<Services>, limit: Limit, now: Time) -> Outcome<Count> {
+    pub async fn lease(
+        self: &Arc<Self>,
+        services: &Arc<Services>,
+        leases: &Leases,
+        limit: Limit,
+        now: Time,
+    ) -> Outcome<Count> {
         let _turn = tokio::time::timeout(LEASE_PATIENCE, self.queue.lock()).await.context(LEASE_STALLED)?;
         if let Some(count) = self.take(true, limit, now.max(services.clock.now())) {
             return Ok(count);
         }
-        let window = Arc::clone(self);
+        let (window, shared) = (Arc::clone(self), Arc::clone(services));
+        let together = move |wanted: &[(Arc<Window>, Limit)]| {
+            let wanted: Vec<_> = wanted.iter().map(|(window, limit)| (&**window, *limit)).collect();
+            lease_all(&shared, &wanted, shared.clock.now())?;
+            let now = shared.clock.now();
+            Ok(wanted.iter().map(|(window, limit)| window.take(true, *limit, now)).collect())
+        };
+        let is_quiet = self.state.lock().served < BUSY_FROM;
+        if is_quiet && let Some(count) = leases.run((Arc::clone(self), limit), together).await? {
+            return Ok(count);
+        }
         services.blocking(move |services| Ok(window.take_or_lease(services, limit, now)?)).await
     }
 
@@ -111,24 +137,33 @@ impl Window {
             if let Some(count) = self.take(services.store.is_shared(), limit, now) {
                 return Ok(count);
             }
-            let (key, known_start, served) = {
-                let state = self.state.lock();
-                (state.allowance.key_id.clone(), state.allowance.opened_at, state.served)
-            };
-            let (allowance, leased) = services.store.change(|tx| {
-                let mut allowance: Allowance = tx.get(&key)?.unwrap_or_else(|| unopened(&key));
-                limit.take(&mut allowance, 0, now);
-                let served = if allowance.opened_at == known_start { served } else { 0 };
-                let leased = limit.take(&mut allowance, limit.lease_size(served), now);
-                tx.put(&allowance)?;
-                anyhow::Ok((allowance, leased))
-            })?;
-            let mut state = self.state.lock();
-            if allowance.opened_at != known_start {
-                state.served = 0;
-            }
-            (state.allowance, state.leased) = (allowance, leased);
+            lease_all(services, &[(self, limit)], now)?;
         }
+    }
+
+    /// Takes the next block from the stored allowance.
+    fn draw(&self, tx: &mut Tx<'_>, limit: Limit, now: Time) -> anyhow::Result<(Allowance, u32)> {
+        let (key, known_start, served) = {
+            let state = self.state.lock();
+            (state.allowance.key_id.clone(), state.allowance.opened_at, state.served)
+        };
+        let mut allowance: Allowance = tx.get(&key)?.unwrap_or_else(|| unopened(&key));
+        limit.take(&mut allowance, 0, now);
+        let served = if allowance.opened_at == known_start { served } else { 0 };
+        let leased = limit.take(&mut allowance, limit.lease_size(served), now);
+        tx.put(&allowance)?;
+        Ok((allowance, leased))
+    }
+
+    /// Adds a block that is committed. What was leased for another window lapses.
+    fn adopt(&self, mut allowance: Allowance, leased: u32) {
+        let mut state = self.state.lock();
+        if allowance.opened_at == state.allowance.opened_at {
+            allowance.taken = allowance.taken.max(state.allowance.taken);
+        } else {
+            (state.served, state.leased) = (0, 0);
+        }
+        (state.allowance, state.leased) = (allowance, state.leased.saturating_add(leased));
     }
 
     pub fn mark_saved(&self, saved: &KeyUse, now: Time) {
@@ -144,6 +179,17 @@ impl Window {
             request_count: state.unsaved,
         })
     }
+}
+
+/// One commit for all of them.
+fn lease_all(services: &Services, wanted: &[(&Window, Limit)], now: Time) -> anyhow::Result<()> {
+    let keys: Vec<_> = wanted.iter().map(|(window, _)| window.state.lock().allowance.key_id.clone()).collect();
+    let drawn = services.store.change(|tx| {
+        tx.preload::<Allowance>(&keys)?;
+        wanted.iter().map(|(window, limit)| window.draw(tx, *limit, now)).collect::<anyhow::Result<Vec<_>>>()
+    })?;
+    wanted.iter().zip(drawn).for_each(|((window, _), (allowance, leased))| window.adopt(allowance, leased));
+    Ok(())
 }
 
 fn unopened(key: &KeyId) -> Allowance {

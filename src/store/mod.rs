@@ -1,6 +1,7 @@
 //! Typed state on top of a storage engine. Calls block, so they stay off the proxy's threads.
 
 pub mod backup;
+mod batches;
 mod cache;
 pub mod engine;
 mod files;
@@ -19,13 +20,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
+pub use batches::Batches;
 pub use cache::{Cache, Changes, Stamp, Watch};
 pub use files::{belongs_to, check_usable, create_folder};
 pub use hot_cache::HotCache;
 pub use postgres::foreign;
 pub use transaction::Tx;
 
-use self::engine::Engine;
+use self::engine::{Batch, Engine};
 use self::key_file::{FORMAT, Header, KeyFile};
 use self::precedence::Attempts;
 use self::records::{ONLY, Record};
@@ -111,12 +113,18 @@ impl Store {
                 self.engine.settle()?;
                 return Ok(result);
             }
+            // What was read is still checked, even if no write is left.
+            let Batch { reads, writes, .. } = &mut tx.batch;
+            writes.retain(|key, value| reads.get(key) != Some(value));
             let committed = attempts.commit(&mut tx.batch, tx.insists);
             // Also after an error, which may have come after the write.
             if !matches!(committed, Ok(false)) {
                 tx.batch.notices.iter().for_each(|notice| self.changes.hear(notice));
             }
             if committed? {
+                if tx.batch.writes.is_empty() {
+                    self.engine.settle()?;
+                }
                 return Ok(result);
             }
             let [jitter] = random::bytes();

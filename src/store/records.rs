@@ -197,7 +197,7 @@ pub fn pair(first: impl AsRef<str>, second: impl AsRef<str>) -> String {
 }
 
 impl<R: Record> Unique<R> {
-    pub(super) fn key(&self, value: impl AsRef<str>) -> String {
+    pub fn key(&self, value: impl AsRef<str>) -> String {
         format!("{}.{}/{}", R::KIND, self.0, escape(value.as_ref()))
     }
 }

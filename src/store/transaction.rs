@@ -7,7 +7,7 @@ use percent_encoding::percent_decode_str;
 
 use super::engine::{Batch, Engine};
 use super::records::{self, INVITATIONS_TO_EMAIL, Many, Record, USER_BY_EMAIL, Unique, pair};
-use crate::model::{Email, Member, OrgId, UserId, Wallet};
+use crate::model::{Email, Member, OrgId, User, UserId, Wallet};
 
 /// No record has a longer key, and an engine need not take one.
 const LONGEST_KEY: usize = 2000;
@@ -66,6 +66,22 @@ impl<'a> Tx<'a> {
     /// Reads these records in one go, so that getting each then costs no round trip.
     pub fn preload<R: Record>(&mut self, ids: impl IntoIterator<Item = impl AsRef<str>>) -> Result<()> {
         self.read_ahead(ids.into_iter().map(|id| records::key::<R>(id.as_ref())))
+    }
+
+    /// Reads in two goes all that [`Self::find`] will read for these values of unique indexes.
+    pub fn preload_found(&mut self, entries: Vec<String>) -> Result<()> {
+        self.read_ahead(entries.iter().cloned())?;
+        let found = entries.iter().filter_map(|entry| self.batch.reads.get(entry)?.as_deref());
+        let keys: Vec<_> = found.map(|key| String::from_utf8_lossy(key).into_owned()).collect();
+        self.read_ahead(keys.into_iter())
+    }
+
+    /// Reads these users in one go, each with their membership in the organization beside them.
+    pub fn preload_members<'m>(&mut self, people: impl Iterator<Item = (&'m UserId, Option<&'m OrgId>)>) -> Result<()> {
+        self.read_ahead(people.flat_map(|(user, organization)| {
+            let member = organization.map(|organization| records::key::<Member>(&pair(organization, user)));
+            member.into_iter().chain([records::key::<User>(user.as_str())])
+        }))
     }
 
     /// Reads in one go all that putting these records will read.
@@ -151,8 +167,9 @@ impl<'a> Tx<'a> {
         writes.map(|(key, value)| Ok((decode(self.batch.reads.get(key))?, decode(Some(value))?))).collect()
     }
 
+    /// Putting a record as it already is does not count.
     pub fn has_writes(&self) -> bool {
-        !self.batch.writes.is_empty()
+        self.batch.writes.iter().any(|(key, value)| self.batch.reads.get(key) != Some(value))
     }
 
     /// Makes the commit cost a durable write, so that its time does not tell whether it had one.

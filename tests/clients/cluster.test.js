@@ -161,3 +161,24 @@ for (const [spread, nodeFor] of [
     assert.ok(leases < 1000, `${leases} commits`);
   });
 }
+
+test("many keys that arrive together are each their own caller, and each limit is exact", async () => {
+  const users = await Promise.all([newOwner(nodes[0]), newOwner(nodes[1])]);
+  const keys = [];
+  for (let n = 0; n < 12; n++) {
+    const { id, key } = await createKey(users[n % 2]);
+    await nodes[0].cli(["key", "set-limit", id, "7"]);
+    keys.push({ key, user: users[n % 2].id, admitted: 0 });
+  }
+  const tally = await race(13 * 12, async (node, n) => {
+    const sent = keys[n % 13];
+    const answer = await node.browser({ "x-api-key": sent?.key ?? `sm_dalp_unknown${n}` }).get(TOKENS);
+    if (answer.status === 200) {
+      assert.equal(answer.body.headers["x-gateway-user-id"], sent.user);
+      sent.admitted++;
+    }
+    return answer;
+  });
+  assert.deepEqual(tally, { ok: 12 * 7, RATE_LIMITED: 12 * 5, INVALID_API_KEY: 12 });
+  assert.deepEqual(new Set(keys.map(({ admitted }) => admitted)), new Set([7]));
+});

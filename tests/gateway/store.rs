@@ -30,6 +30,7 @@ on_both_engines! {
     records_outlive_the_process_that_wrote_them,
     indexes_follow_their_records,
     a_failed_change_writes_nothing,
+    a_change_that_changes_nothing_still_checks_what_it_read,
     no_id_reaches_into_another,
     pages_come_whole_and_in_byte_order,
     a_change_starts_over_when_what_it_read_has_changed,
@@ -57,6 +58,19 @@ fn sled_opens_once_the_last_holder_has_let_go() {
         lingering.unlock().unwrap();
         assert!(opening.join().unwrap());
     });
+}
+
+#[test]
+fn sled_writes_nothing_for_a_change_that_changes_nothing() {
+    let site = Site::new(None);
+    let store = site.open();
+    let files_after = |taken| {
+        store.change(|tx| tx.put(&counter("a", taken))).unwrap();
+        ["db", "commits"].map(|name| fs::read(site.config.path.join(name)).unwrap())
+    };
+    let first = files_after(1);
+    assert!(files_after(1) == first);
+    assert!(files_after(2) != first);
 }
 
 #[test]
@@ -193,6 +207,18 @@ fn a_failed_change_writes_nothing(site: &Site) {
     });
     assert!(failed.is_err());
     assert_eq!(members(&store, "acme"), 0);
+}
+
+fn a_change_that_changes_nothing_still_checks_what_it_read(site: &Site) {
+    let (store, mut attempts) = (site.open(), 0);
+    store.change(|tx| tx.put(&counter("a", 1))).unwrap();
+    let setting = store.change(|tx| {
+        tx.put(&counter("a", 1))?;
+        attempts += 1;
+        if attempts == 1 { store.change(|other| other.put(&counter("a", 2))) } else { Ok(()) }
+    });
+    setting.unwrap();
+    assert_eq!((attempts, count(&store, "a")), (2, 1));
 }
 
 fn no_id_reaches_into_another(site: &Site) {

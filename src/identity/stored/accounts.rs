@@ -18,7 +18,9 @@ use crate::model::{ApiKey, Code, Digest, MINUTE, Outcome, Permissions, Secret, S
 use crate::policy::cookies;
 use crate::services::Services;
 use crate::store::records::{INVITATIONS_TO_EMAIL, KEY_BY_SECRET, ONLY, SESSION_BY_SECRET};
-use crate::store::{Cache, Stamp, Tx};
+use crate::store::{Batches, Cache, Stamp, Tx};
+
+const READ_TOGETHER: usize = 200;
 
 pub struct StoredCallers {
     pub(super) services: Arc<Services>,
@@ -26,6 +28,8 @@ pub struct StoredCallers {
     usage: Arc<KeyUsage>,
     records: Cache<CallerRecords>,
     scopes: Cache<Permissions>,
+    /// The proxied requests that have missed the cache.
+    pub(super) misses: Arc<Batches<Fingerprint, Outcome<Arc<Caller>>>>,
 }
 
 impl StoredCallers {
@@ -36,7 +40,8 @@ impl StoredCallers {
         config: &Config,
     ) -> Self {
         let (entries, kept_for) = (config.store.cache_entries.div_ceil(10), config.session.cache_for.max(MINUTE));
-        Self { services, signer, usage, records: Cache::new(entries, kept_for), scopes: Cache::new(entries, kept_for) }
+        let (records, scopes) = (Cache::new(entries, kept_for), Cache::new(entries, kept_for));
+        Self { services, signer, usage, records, scopes, misses: Batches::new(READ_TOGETHER) }
     }
 
     /// The live caller behind a credential, with their records.
@@ -113,23 +118,44 @@ impl StoredCallers {
         self.records.tidy()
     }
 
-    pub(super) fn read(&self, fingerprint: Fingerprint) -> Outcome<CallerRecords> {
-        let (store, keys) = (&self.services.store, &self.services.keys);
-        self.services.metrics.cache_misses.inc();
-        let stamp = store.changes.stamp();
-        let mut tx = store.view();
-        let presented = if fingerprint.is_key {
-            let digest = keys.digest(Use::ApiKey, "", &fingerprint.sha256);
-            tx.find(KEY_BY_SECRET, &digest)?.map(|key| {
-                let retires_at = key.retiring.as_ref().filter(|old| old.secret == digest).map(|old| old.until);
-                Presented::Key { key, retires_at }
-            })
-        } else if fingerprint.is_digest {
-            tx.find(SESSION_BY_SECRET, Digest::from(SessionDigest(fingerprint.sha256)))?.map(Presented::Session)
-        } else {
-            tx.find(SESSION_BY_SECRET, keys.digest(Use::Session, "", &fingerprint.sha256))?.map(Presented::Session)
+    fn read(&self, fingerprint: Fingerprint) -> Outcome<CallerRecords> {
+        self.read_all(&[fingerprint])?.pop().unwrap_or_else(|| Err(fingerprint.unknown().into()))
+    }
+
+    /// Asks the store three times, however many they are.
+    pub(super) fn read_all(&self, fingerprints: &[Fingerprint]) -> anyhow::Result<Vec<Outcome<CallerRecords>>> {
+        let store = &self.services.store;
+        self.services.metrics.cache_misses.inc_by(fingerprints.len() as u64);
+        let (stamp, mut tx) = (store.changes.stamp(), store.view());
+        let wanted: Vec<_> = fingerprints.iter().map(|&it| (it, self.digest(it))).collect();
+        let entry = |(fingerprint, digest): &(Fingerprint, Digest)| match fingerprint.is_key {
+            true => KEY_BY_SECRET.key(digest),
+            false => SESSION_BY_SECRET.key(digest),
         };
-        let records = self.assemble(&mut tx, stamp, presented.ok_or(fingerprint.unknown())?, fingerprint)?;
+        tx.preload_found(wanted.iter().map(entry).collect())?;
+        let found: Vec<_> = wanted.iter().map(|(it, digest)| find(&mut tx, *it, digest)).collect();
+        tx.preload_members(found.iter().flatten().map(Presented::owner))?;
+        let each = found.into_iter().zip(fingerprints);
+        Ok(each.map(|(presented, &it)| self.complete(&mut tx, stamp, presented?, it)).collect())
+    }
+
+    /// What the store knows the credential by.
+    fn digest(&self, fingerprint: Fingerprint) -> Digest {
+        match fingerprint {
+            Fingerprint { is_key: true, sha256, .. } => self.services.keys.digest(Use::ApiKey, "", &sha256),
+            Fingerprint { is_digest: true, sha256, .. } => SessionDigest(sha256).into(),
+            Fingerprint { sha256, .. } => self.services.keys.digest(Use::Session, "", &sha256),
+        }
+    }
+
+    fn complete(
+        &self,
+        tx: &mut Tx<'_>,
+        stamp: Stamp,
+        presented: Presented,
+        fingerprint: Fingerprint,
+    ) -> Outcome<CallerRecords> {
+        let (store, records) = (&self.services.store, self.assemble(tx, stamp, presented, fingerprint)?);
         if let Some(device) = records.session().and_then(|session| session.device.as_ref())
             && !tx.has::<Session>(&device.approved_in)?
         {
@@ -194,4 +220,16 @@ impl StoredCallers {
     fn share(&self, scope: &Permissions) -> anyhow::Result<Arc<Permissions>> {
         Ok(self.scopes.get_or_insert(sha256(&serde_json::to_vec(scope)?), || scope.clone()))
     }
+}
+
+fn find(tx: &mut Tx<'_>, fingerprint: Fingerprint, digest: &Digest) -> Outcome<Presented> {
+    let presented = if fingerprint.is_key {
+        tx.find(KEY_BY_SECRET, digest)?.map(|key| {
+            let retires_at = key.retiring.as_ref().filter(|old| old.secret == *digest).map(|old| old.until);
+            Presented::Key { key, retires_at }
+        })
+    } else {
+        tx.find(SESSION_BY_SECRET, digest)?.map(Presented::Session)
+    };
+    Ok(presented.ok_or(fingerprint.unknown())?)
 }

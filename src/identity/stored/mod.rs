@@ -98,6 +98,9 @@ impl Source for Stored {
 impl Stored {
     async fn read(&self, fingerprint: Fingerprint) -> Outcome<Arc<Caller>> {
         let callers = Arc::clone(&self.0);
-        self.0.services.blocking(move |_| Ok(callers.read(fingerprint)?.caller)).await
+        let read_all = move |wanted: &[Fingerprint]| {
+            Ok(callers.read_all(wanted)?.into_iter().map(|read| read.map(|records| records.caller)).collect())
+        };
+        Box::pin(self.0.misses.run(fingerprint, read_all)).await?
     }
 }

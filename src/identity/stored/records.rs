@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::identity::caller::Caller;
-use crate::model::{ApiKey, Member, Session, Time, User};
+use crate::model::{ApiKey, Member, OrgId, Session, Time, User, UserId};
 
 pub struct CallerRecords {
     pub caller: Arc<Caller>,
@@ -21,6 +21,16 @@ pub enum Presented {
         /// Set when the secret is the one from before a rotation.
         retires_at: Option<Time>,
     },
+}
+
+impl Presented {
+    /// Whose it is, and the organization that it acts in.
+    pub fn owner(&self) -> (&UserId, Option<&OrgId>) {
+        match self {
+            Self::Session(session) => (&session.user_id, session.organization.as_ref()),
+            Self::Key { key, .. } => (&key.user_id, Some(&key.organization_id)),
+        }
+    }
 }
 
 impl CallerRecords {

@@ -148,6 +148,9 @@ impl Engine for Sled {
         if !is_unchanged(&db, batch)? {
             return Ok(false);
         }
+        if batch.writes.is_empty() {
+            return Ok(true);
+        }
         let (writes, tally) = tallied(&db, batch, applied.tally)?;
         self.written(db.apply_batch(writes).and_then(|()| Ok(applied.blobs.sync()?)))?;
         applied.tally = tally;
