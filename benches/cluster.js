@@ -6,12 +6,12 @@
 
 import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
-import { readFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { setTimeout as pause } from "node:timers/promises";
 import { createNode, startNode, via } from "../tests/clients/support/cluster.js";
 import { addUser, newOwner, ok, pin, signIn } from "../tests/clients/support/index.js";
 import { startPostgres } from "../tests/clients/support/postgres.js";
+import { familyTime } from "./compare/family-time.js";
 
 const pg = createRequire(new URL("../tests/clients/", import.meta.url))("pg");
 const [size = 50, sessions = 1_000_000] = process.argv.slice(2).map(Number);
@@ -25,21 +25,7 @@ const one = async (sql) => Object.values((await client.query(sql)).rows[0])[0];
 const nodes = [];
 let idleShare = 0;
 
-/**
- * In milliseconds: its own time, that of ended children, and that of living ones.
- * @param {string} pid
- * @returns {number}
- */
-function processorTime(pid = postmaster) {
-  try {
-    const ticks = readFileSync(`/proc/${pid}/stat`, "utf8").split(") ")[1].split(" ").slice(11, 15);
-    const children = readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8").split(" ").filter(Boolean);
-    return [...ticks.map((n) => n * 10), ...children.map((child) => processorTime(child))].reduce((a, b) => a + b);
-  } catch {
-    // A child that has just ended is in its parent's count.
-    return 0;
-  }
-}
+const processorTime = () => familyTime(postmaster);
 
 /**
  * Does `work` `count` times, and prints the cost of one in `per`. Returns the share of a core that was used.

@@ -1,16 +1,32 @@
 // Runs the named measurements, or all, and prints Markdown tables. docs/performance.md has the method.
 //
-//   [ROUNDS=15] node benches/compare.js [NAME...]
+//   [ROUNDS=7] node benches/compare.js [NAME...]
 
 import { execFileSync } from "node:child_process";
 import { backend } from "./compare/backend.js";
 import { LOAD_CORE } from "./compare/contenders.js";
-import { handshakes, http2, latency, throughput } from "./compare/peers.js";
-import { flood, idle, scale, stores, tenfold } from "./compare/scale.js";
+import { handshakes, http2, large, latency, throughput } from "./compare/peers.js";
+import { embedded, flood, idle, scale, stores, tenfold } from "./compare/scale.js";
 import { signing } from "./compare/signing.js";
+import { sockets } from "./compare/sockets.js";
 
 /** @type {Record<string, () => Promise<void>>} */
-const all = { throughput, latency, http2, handshakes, backend, idle, scale, flood, stores, signing, tenfold };
+const all = {
+  throughput,
+  http2,
+  large,
+  handshakes,
+  idle,
+  sockets,
+  latency,
+  backend,
+  scale,
+  flood,
+  stores,
+  signing,
+  embedded,
+  tenfold,
+};
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(all);
 const unknown = names.find((name) => !Object.hasOwn(all, name));
 if (unknown) {

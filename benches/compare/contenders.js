@@ -12,10 +12,14 @@ import { freePort } from "../../tests/clients/support/net.js";
 
 /** @typedef {{ port: number, pid: number, startedIn: number, stop: () => Promise<void> }} Server */
 /** @typedef {Server & { cookies: string[], keys: string[] }} Gateway */
+/** @typedef {{ settings?: string, routes?: string, token?: string, to?: number }} Setup `to` is another upstream's port */
 
 export const [PROXY_CORE, LOAD_CORE] = ["0", "1"];
 const KEY = "sm_dalp_0123456789abcdef";
 export const PEER_KEY = `X-Api-Key: ${KEY}`;
+/** As many WebSockets as a proxy may hold here, up to 10,000. Each takes two of its file descriptors. */
+export const SOCKETS = Math.min(10_000, (Number(execFileSync("sh", ["-c", "ulimit -Hn"])) >> 1) - 200);
+export const LARGE = "/api/v2/tokens/0xAb/export";
 const binary = resolve(process.env.DALP_GATEWAY ?? "target/release/dalp-gateway");
 const tools = resolve("target/release/examples/bench-tools");
 
@@ -44,17 +48,24 @@ const ANSWERS = {
 const locations = Object.entries(ANSWERS).map(
   ([at, json]) => `location ${at} { return 200 '${JSON.stringify(json)}'; }`,
 );
+writeFileSync(join(root, "large"), "x".repeat(1e6));
+locations.push(`location = ${LARGE} { sendfile on; alias ${root}/large; }`);
 await nginx(`default_type application/json; ${locations.join(" ")}`, upstream, LOAD_CORE);
 
 export const startNginx = () => nginx("location / { proxy_pass http://app; }");
+
+/** @param {number} to */
+export const startNginxForSockets = (to) =>
+  nginx(`location / { proxy_pass http://127.0.0.1:${to}; proxy_read_timeout 10m;
+    proxy_set_header Upgrade websocket; proxy_set_header Connection upgrade; }`);
 
 export const startAuthRequest = () =>
   nginx(`location / { auth_request /yes; proxy_pass http://app; }
     location = /yes { internal; proxy_method HEAD; proxy_pass http://app; }`);
 
-export async function startHaproxy() {
+export async function startHaproxy(to = upstream) {
   const port = await freePort();
-  const folder = prepare("haproxy.cfg", { PORT: port });
+  const folder = prepare("haproxy.cfg", { PORT: port, UPSTREAM: to, SOCKETS });
   const pem = ["fullchain.pem", "privkey.pem"].map((name) => readFileSync(join(certs, name)));
   writeFileSync(join(folder, "both.pem"), Buffer.concat(pem));
   writeFileSync(join(folder, "keys.map"), `${createHash("sha256").update(KEY).digest("hex").toUpperCase()} user\n`);
@@ -68,27 +79,30 @@ export async function startPingora() {
 
 /**
  * A gateway whose store holds `users` users with `each` sessions and keys. One of each is in use.
- * @param {{ users?: number, each?: number, settings?: string }} options
- * @returns {Promise<Gateway>}
+ * @param {Setup & { users?: number, each?: number }} options
+ * @returns {Promise<Gateway & { folder: string, again: (changes: Setup) => Promise<Gateway> }>} `again` serves the same store, once this one has stopped
  */
-export async function startGateway({ users = 1, each = 1, settings = "" } = {}) {
-  const port = await freePort();
-  const folder = prepare("gateway.toml", { PORT: port, METRICS: await freePort(), SETTINGS: settings });
+export async function startGateway({ users = 1, each = 1, ...setup } = {}) {
+  const [port, metrics] = [await freePort(), await freePort()];
+  const folder = configure(port, metrics, setup);
   const seeded = execFileSync(tools, ["seed", "gateway.toml", `${users}`, `${each}`], { cwd: folder, maxBuffer: 1e9 });
   const lines = `${seeded}`.trim().split("\n");
-  return {
-    ...(await serve([binary, "run"], folder, port)),
-    cookies: lines.map((line) => `Cookie: __Host-dalp.session_token=${line.split(" ")[0]}`),
-    keys: lines.map((line) => `X-Api-Key: ${line.split(" ")[1]}`),
+  const cookies = lines.map((line) => `Cookie: __Host-dalp.session_token=${line.split(" ")[0]}`);
+  const keys = lines.map((line) => `X-Api-Key: ${line.split(" ")[1]}`);
+  /** @param {Setup} changes */
+  const again = async (changes) => {
+    configure(port, metrics, { ...setup, ...changes }, folder);
+    return { ...(await serve([binary, "run"], folder, port)), cookies, keys };
   };
+  return { ...(await again({})), folder, again };
 }
 
 /** A gateway whose upstream keeps the accounts, with a count of the look-ups that it has made there. */
 export async function startInFrontOfBackend() {
   const [port, METRICS] = [await freePort(), await freePort()];
-  const SETTINGS = 'identity = { source = "backend", upstream = "app", cache_for = "10m" }';
+  const settings = 'identity = { source = "backend", upstream = "app", cache_for = "10m" }';
   return {
-    ...(await serve([binary, "run"], prepare("gateway.toml", { PORT: port, METRICS, SETTINGS }), port)),
+    ...(await serve([binary, "run"], configure(port, METRICS, { settings }), port)),
     cookies: [`Cookie: __Secure-better-auth.session_token=${"t".repeat(32)}.${"s".repeat(43)}%3D`],
     keys: [PEER_KEY],
     async lookups() {
@@ -96,6 +110,17 @@ export async function startInFrontOfBackend() {
       return metrics.match(/^dalp_gateway_backend_lookups_total.*/gm)?.join();
     },
   };
+}
+
+/**
+ * @param {number} PORT
+ * @param {number} METRICS
+ * @param {Setup} setup
+ * @param {string} [folder]
+ */
+function configure(PORT, METRICS, { settings = "", routes = "", token = "1m", to = upstream }, folder) {
+  const values = { PORT, METRICS, SETTINGS: settings, ROUTES: routes, TOKEN: token, UPSTREAM: to };
+  return prepare("gateway.toml", values, folder);
 }
 
 /**
@@ -110,15 +135,14 @@ async function nginx(body, plainPort, core = PROXY_CORE) {
 }
 
 /**
- * A new folder with a config from benches/peers.
+ * A folder with a config from benches/peers.
  * @param {string} name
  * @param {Record<string, string | number>} values
  */
-function prepare(name, values) {
+function prepare(name, values, folder = mkdtempSync(join(root, "server-"))) {
   /** @type {Record<string, string | number>} */
   const all = { CERTS: certs, UPSTREAM: upstream, ...values };
   const template = readFileSync(new URL(`../peers/${name}`, import.meta.url), "utf8").replace(/^#.*\n/gm, "");
-  const folder = mkdtempSync(join(root, "server-"));
   const filled = template.replace(/\$([A-Z]+)/g, (_, key) => `${all[key]}`);
   writeFileSync(join(folder, name), filled);
   return folder;

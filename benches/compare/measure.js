@@ -11,11 +11,11 @@ import { LOAD_CORE, root } from "./contenders.js";
 
 /** @typedef {import("./contenders.js").Server} Server */
 /** @typedef {{ answers: number, refused?: number, seconds: number, p99?: number }} Done */
-/** @typedef {{ perCpuSecond: number, perSecond: number, p99: number }} Turn */
+/** @typedef {{ answers: number, cpu: number, perCpuSecond: number, perSecond: number, p99: number }} Turn */
 /** @typedef {() => Promise<Turn>} Runner */
 /** @typedef {(warm?: (answersSoFar: number) => void) => Promise<Done>} Load `warm` is told once connections are open */
 
-export const ROUNDS = Number(process.env.ROUNDS ?? 15);
+export const ROUNDS = Number(process.env.ROUNDS ?? 7);
 export const CONNECTIONS = 32;
 export const READ = "/api/v2/tokens/0xAb/holders";
 const WARM_AFTER = 256 - CONNECTIONS;
@@ -38,7 +38,7 @@ export async function onLoadCore(command, onOutput = () => {}) {
  * @param {{ path?: string, body?: (index: number) => string, pause?: number, seconds?: number }} options
  * @returns {Load}
  */
-export function wrk(server, headers, { path = READ, body, pause, seconds = 1 } = {}) {
+export function wrk(server, headers, { path = READ, body, pause, seconds = 2 } = {}) {
   const file = join(root, randomUUID());
   const requests = headers.map((header, index) => {
     const text = body?.(index) ?? "";
@@ -78,7 +78,8 @@ export function timed(server, load) {
       [before, early] = [cpuSeconds(server), answersSoFar];
     });
     assert.ok(answers > 0 && refused === 0, `${refused} of ${answers} answers were refusals`);
-    return { perCpuSecond: (answers - early) / (cpuSeconds(server) - before), perSecond: answers / seconds, p99 };
+    const [counted, cpu] = [answers - early, cpuSeconds(server) - before];
+    return { answers: counted, cpu, perCpuSecond: counted / cpu, perSecond: answers / seconds, p99 };
   };
 }
 
@@ -105,9 +106,9 @@ export async function race(runners, { rounds = ROUNDS, warmUp = 1 } = {}) {
  * @param {Record<string, Runner>} runners
  * @returns {Promise<Record<string, Turn[]>>}
  */
-export async function raceTogether(runners) {
+export async function raceTogether(runners, count = ROUNDS) {
   const rounds = [];
-  for (let round = 0; round <= ROUNDS; round++)
+  for (let round = 0; round <= count; round++)
     rounds.push(await Promise.all(Object.values(runners).map((run) => run())));
   const warm = rounds.slice(1);
   return Object.fromEntries(Object.keys(runners).map((name, at) => [name, warm.map((turns) => turns[at])]));
@@ -122,6 +123,14 @@ export async function raceTogether(runners) {
 export function median(figure, turns, base) {
   const values = turns.map((turn, round) => turn[figure] / (base?.[round][figure] ?? 1));
   return values.sort((a, b) => a - b)[values.length >> 1];
+}
+
+/**
+ * Answers for each CPU-second over all turns. A median would miss work that comes in waves, as new tokens do.
+ * @param {Turn[]} turns
+ */
+export function overall(turns) {
+  return turns.reduce((sum, turn) => sum + turn.answers, 0) / turns.reduce((sum, turn) => sum + turn.cpu, 0);
 }
 
 /**

@@ -7,72 +7,89 @@ import { join } from "node:path";
 import { connect, createSecureContext } from "node:tls";
 import { chart } from "./chart.js";
 import {
+  LARGE,
   PEER_KEY,
   root,
   startAuthRequest,
   startGateway,
   startHaproxy,
+  startInFrontOfBackend,
   startNginx,
   startPingora,
 } from "./contenders.js";
-import { CONNECTIONS, median, onLoadCore, READ, race, table, timed, wrk } from "./measure.js";
+import { CONNECTIONS, median, onLoadCore, overall, READ, race, raceTogether, table, timed, wrk } from "./measure.js";
 
 /** @typedef {import("./contenders.js").Server} Server */
 /** @typedef {import("./measure.js").Done} Done */
 /** @typedef {[name: string, server: Server, header: string]} Entry */
 
-const [NGINX, PINGORA] = ["nginx, no authentication", "bare Pingora, key lookup"];
+const [NGINX, HAPROXY] = ["nginx, no authentication", "HAProxy, key lookup and rate counter"];
 const [SESSION, KEY] = ["dalp-gateway, session", "dalp-gateway, API key"];
+const [THEIR_SESSION, THEIR_KEY] = ["dalp-gateway, a backend's session", "dalp-gateway, a backend's key"];
+const [PINGORA, AUTH_REQUEST] = ["bare Pingora, key lookup", "nginx, auth_request"];
+const CONTROL = "control: a second nginx";
 
 /** @param {(entries: Entry[]) => Promise<void>} measure */
 async function withAll(measure) {
-  const gateway = await startGateway();
+  const [gateway, front] = [await startGateway(), await startInFrontOfBackend()];
   /** @type {Entry[]} */
   const entries = [
-    ["HAProxy, key lookup and rate counter", await startHaproxy(), PEER_KEY],
-    [SESSION, gateway, gateway.cookies[0]],
     [NGINX, await startNginx(), PEER_KEY],
+    [SESSION, gateway, gateway.cookies[0]],
     [KEY, gateway, gateway.keys[0]],
+    [THEIR_SESSION, front, front.cookies[0]],
+    [THEIR_KEY, front, front.keys[0]],
+    [HAPROXY, await startHaproxy(), PEER_KEY],
     [PINGORA, await startPingora(), PEER_KEY],
-    ["nginx, auth_request", await startAuthRequest(), PEER_KEY],
+    [AUTH_REQUEST, await startAuthRequest(), PEER_KEY],
+    [CONTROL, await startNginx(), PEER_KEY],
   ];
   await measure(entries);
   for (const server of new Set(entries.map(([, server]) => server))) await server.stop();
 }
 
 /**
- * @param {Entry[]} entries
- * @param {(server: Server, header: string) => () => Promise<Done>} load
- */
-function raceAll(entries, load) {
-  return race(Object.fromEntries(entries.map(([name, server, header]) => [name, timed(server, load(server, header))])));
-}
-
-/**
+ * Loads each of the named contenders at the same moment as nginx, and prints how they compare.
  * @param {string} title
- * @param {Awaited<ReturnType<typeof race>>} turns
+ * @param {Entry[]} entries nginx is the first
+ * @param {string[]} names
+ * @param {(server: Server, header: string) => import("./measure.js").Load} load
  */
-function report(title, turns) {
-  const rows = Object.entries(turns).map(([name, own]) => ({
-    name,
-    figures: [undefined, turns[NGINX], turns[PINGORA]].map((base) => median("perCpuSecond", own, base)),
-  }));
-  rows.sort((a, b) => b.figures[1] - a.figures[1]);
-  const head = ["Contender", "Per CPU-second", "To nginx", "To bare Pingora"];
-  table(title, [head, ...rows.map(({ name, figures }) => [name, ...figures])]);
-  return rows.map(({ name, figures }) => ({ name, ratio: figures[1] }));
+async function besideNginx(title, [nginx, ...others], names, load) {
+  /** @param {Entry} entry */
+  const runner = ([, server, header]) => timed(server, load(server, header));
+  const rows = [];
+  for (const entry of others.filter(([name]) => names.includes(name))) {
+    const { own, base } = await raceTogether({ own: runner(entry), base: runner(nginx) });
+    rows.push({ name: entry[0], counts: [overall(own), overall(base)], ratio: overall(own) / overall(base) });
+  }
+  rows.sort((a, b) => b.ratio - a.ratio);
+  const head = ["Contender", "Per CPU-second", "nginx beside it", "Ratio"];
+  table(title, [head, ...rows.map(({ name, counts, ratio }) => [name, ...counts, ratio])]);
+  return rows;
 }
 
 export const throughput = () =>
   withAll(async (entries) => {
-    const turns = await raceAll(entries, (server, header) => wrk(server, [header]));
-    writeFileSync("target/performance.svg", chart(report("HTTP/1.1 requests", turns)));
+    const names = entries.map(([name]) => name);
+    const rows = await besideNginx("HTTP/1.1 requests", entries, names, (server, header) => wrk(server, [header]));
+    const shown = [...rows.filter(({ name }) => name !== CONTROL), { name: NGINX, ratio: 1 }];
+    writeFileSync("target/performance.svg", chart(shown.sort((a, b) => b.ratio - a.ratio)));
+  });
+
+export const large = () =>
+  withAll(async (entries) => {
+    await besideNginx("Answers of 1 MB", entries, [SESSION, HAPROXY], (server, header) => {
+      const load = wrk(server, [header], { path: LARGE });
+      // Counted from the start: the handshakes are a small part, and the answers few.
+      return () => load();
+    });
   });
 
 export const latency = () =>
   withAll(async (all) => {
     const entries = all.filter(([name]) => [NGINX, SESSION, KEY].includes(name));
-    const [, gateway, cookie] = entries[0];
+    const [, gateway, cookie] = entries[1];
     /** @param {number} [pause] */
     const rate = async (pause) => {
       const { turns } = await race({ turns: timed(gateway, wrk(gateway, [cookie], { pause })) }, { rounds: 3 });
@@ -82,7 +99,9 @@ export const latency = () =>
     // wrk sets no rate, so the pause between a connection's requests is corrected until it gives one.
     let pause = (1000 * CONNECTIONS) / half;
     for (let step = 0; step < 3; step++) pause *= (await rate(pause)) / half;
-    const turns = await raceAll(entries, (server, header) => wrk(server, [header], { pause, seconds: 3 }));
+    // In turns, since two on one core would wait for each other.
+    const runners = entries.map(([name, server, header]) => [name, timed(server, wrk(server, [header], { pause }))]);
+    const turns = await race(Object.fromEntries(runners));
     table(`Latency at half of the gateway's peak of ${Math.round(2 * half)} requests a second`, [
       ["Contender", "Requests a second", "p99, µs", "To nginx"],
       ...Object.entries(turns).map(([name, own]) => [
@@ -96,21 +115,20 @@ export const latency = () =>
 
 export const http2 = () =>
   withAll(async (entries) => {
-    const turns = await raceAll(entries.slice(0, -1), (server, header) => async () => {
-      const options = `-c8 -m4 -D1 https://127.0.0.1:${server.port}${READ}`.split(" ");
+    const names = [SESSION, KEY, THEIR_SESSION, THEIR_KEY, HAPROXY];
+    await besideNginx("HTTP/2 requests", entries, names, (server, header) => async () => {
+      const options = `-c8 -m4 -D2 https://127.0.0.1:${server.port}${READ}`.split(" ");
       const output = await onLoadCore(["h2load", "-H", header, ...options]);
       assert.match(output, /Application protocol: h2[\s\S]* 0 3xx, 0 4xx, 0 5xx/);
-      return { answers: Number(output.match(/(\d+) 2xx/)?.[1]), seconds: 1 };
+      return { answers: Number(output.match(/(\d+) 2xx/)?.[1]), seconds: 2 };
     });
-    report("HTTP/2 requests", turns);
   });
 
 export const handshakes = () =>
-  withAll(async (all) => {
-    const entries = all.slice(0, -1).filter(([name]) => name !== SESSION);
+  withAll(async (entries) => {
     for (const resume of [false, true]) {
-      const turns = await raceAll(entries, (server, header) => () => reconnect(server, header, resume));
-      report(`${resume ? "Resumed" : "Full"} TLS handshakes, each with one request`, turns);
+      const title = `${resume ? "Resumed" : "Full"} TLS handshakes, each with one request`;
+      await besideNginx(title, entries, [KEY, HAPROXY], (server, header) => () => reconnect(server, header, resume));
     }
   });
 
@@ -121,8 +139,8 @@ export const handshakes = () =>
  * @returns {Promise<Done>}
  */
 async function reconnect(server, header, resume) {
-  const secureContext = createSecureContext({ ca: readFileSync(join(root, "certs/ca.pem")) });
-  const end = performance.now() + 1000;
+  const secureContext = createSecureContext({ ca: readFileSync(join(root, "certs/ca.pem")), ecdhCurve: "X25519" });
+  const end = performance.now() + 2000;
   let answers = 0;
   const client = async () => {
     /** @type {Buffer | undefined} */
@@ -141,5 +159,5 @@ async function reconnect(server, header, resume) {
     }
   };
   await Promise.all(Array.from({ length: 8 }, client));
-  return { answers, seconds: 1 };
+  return { answers, seconds: 2 };
 }

@@ -23,7 +23,7 @@ export async function signing() {
     /** @type {(headers: string[], walletVerification?: object) => import("./measure.js").Runner} */
     const writes = (headers, walletVerification) => {
       const body = () => JSON.stringify({ to: `0x${"ab".repeat(20)}`, amount: "1000000", walletVerification });
-      return timed(gateway, wrk(gateway, headers, { path: "/api/v2/tokens/0xAb/mints", body }));
+      return timed(gateway, wrk(gateway, headers, { path: "/api/v2/tokens/0xAb/mints", body, seconds: 1 }));
     };
     /** @type {(type: string, code: string) => import("./measure.js").Runner} */
     const confirmed = (verificationType, secretVerificationCode) =>
