@@ -114,9 +114,19 @@ impl Metrics {
             ready: gauge("ready", "1 while /readyz answers 200.")?,
             audit_errors: counter("audit_errors_total", "Failed writes to the audit log.")?,
             signing_frozen: gauges("signing_frozen", "Freezes that hold, by scope.", &["scope"])?,
-            webhook_deliveries: counters("webhook_deliveries_total", "Tries to send a webhook, by result.", &["result"])?,
-            webhook_lag_records: gauge("webhook_lag_records", "Audit records that the slowest webhook has yet to pass.")?,
-            webhook_lag_seconds: gauge("webhook_lag_seconds", "The age of the oldest record that a webhook is sending.")?,
+            webhook_deliveries: counters(
+                "webhook_deliveries_total",
+                "Tries to send a webhook, by result.",
+                &["result"],
+            )?,
+            webhook_lag_records: gauge(
+                "webhook_lag_records",
+                "Audit records that the slowest webhook has yet to pass.",
+            )?,
+            webhook_lag_seconds: gauge(
+                "webhook_lag_seconds",
+                "The age of the oldest record that a webhook is sending.",
+            )?,
             access_log_dropped: counter(
                 "access_log_dropped_total",
                 "Access log lines dropped rather than delay a request.",

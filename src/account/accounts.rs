@@ -8,8 +8,8 @@ use super::hashing::Hashing;
 use crate::config::Config;
 use crate::identity::AddressTally;
 use crate::mail::Outbox;
-use crate::oidc::Providers;
 use crate::model::{MINUTE, Time};
+use crate::oidc::Providers;
 use crate::services::Services;
 use crate::store::Cache;
 

@@ -7,7 +7,8 @@ use anyhow::Result;
 use serde_json::{Map, Value, json};
 
 use crate::model::{
-    ApiKey, ApprovalKey, HeldContent, Invitation, InvitationStatus, Member, Organization, Passkey, Purpose, Session, Ticket, TrustedDevice, TwoFactor, User, Wallet, SsoLink,
+    ApiKey, ApprovalKey, HeldContent, Invitation, InvitationStatus, Member, Organization, Passkey, Purpose, Session,
+    SsoLink, Ticket, TrustedDevice, TwoFactor, User, Wallet,
 };
 use crate::model::{Freeze, KeyBinding};
 use crate::policy::roles::Roles;

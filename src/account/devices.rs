@@ -149,7 +149,9 @@ pub fn check_not_device(session: &Session) -> Result<(), Refusal> {
 
 fn check_enabled(context: &Context<'_>) -> Result<(), Refusal> {
     if context.config.session.device_clients.is_empty() {
-        return Err(Code::NotFound.because("Devices cannot sign in here. Ask the operator to set session.device_clients."));
+        return Err(
+            Code::NotFound.because("Devices cannot sign in here. Ask the operator to set session.device_clients.")
+        );
     }
     Ok(())
 }

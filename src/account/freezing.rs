@@ -10,7 +10,12 @@ use crate::store::Tx;
 const KNOWN_AFTER: Duration = Duration::from_secs(10);
 
 /// The freeze that holds now. One that held already stays as it was.
-pub fn freeze(context: &Context<'_>, tx: &mut Tx<'_>, organization: Option<&OrgId>, reason: Option<&str>) -> Outcome<Freeze> {
+pub fn freeze(
+    context: &Context<'_>,
+    tx: &mut Tx<'_>,
+    organization: Option<&OrgId>,
+    reason: Option<&str>,
+) -> Outcome<Freeze> {
     let reason = fields::optional_name("reason", reason)?;
     note(context, organization);
     if let Some(earlier) = tx.get(Freeze::id_of(organization))? {

@@ -11,7 +11,8 @@ use crate::model::Freeze;
 use crate::model::{Code, Deployment, Member, OrgId, Organization, Outcome, Refusal, Time, User, Withdrawal};
 use crate::store::Tx;
 use crate::store::records::{
-    INVITATIONS_OF_ORGANIZATION, LINKS_OF_ORGANIZATION, MEMBERS_OF_ORGANIZATION, MEMBERSHIPS_OF_USER, ONLY, ORGANIZATION_BY_SLUG, Record,
+    INVITATIONS_OF_ORGANIZATION, LINKS_OF_ORGANIZATION, MEMBERS_OF_ORGANIZATION, MEMBERSHIPS_OF_USER, ONLY,
+    ORGANIZATION_BY_SLUG, Record,
 };
 
 /// Changes to an organization. None leaves a part as it is.

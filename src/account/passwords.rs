@@ -96,7 +96,10 @@ pub fn request_reset(context: &Context<'_>, email: &Email, return_to: Option<&st
             .find(USER_BY_EMAIL, email)?
             .filter(|user| context.config.mail.is_some() && !user.recovering && user.check_active(context.now).is_ok());
         match user {
-            Some(user) if may_reset(context, tx, &user)? && !tickets::is_too_soon(context, tx, &user, &Purpose::PasswordReset)? => {
+            Some(user)
+                if may_reset(context, tx, &user)?
+                    && !tickets::is_too_soon(context, tx, &user, &Purpose::PasswordReset)? =>
+            {
                 Ok(Some((reset_token(context, tx, &user)?, user)))
             }
             _ => Ok(None),

@@ -119,7 +119,8 @@ pub(super) fn proceed(
         context.note("second_factor", "pending");
         let rank = |held: &Ticket| matches!(held.purpose, Purpose::SecondFactor { .. }).then_some(held.created_at);
         quotas::make_room(tx, || TICKETS_OF_USER, &user.id, context.config.accounts.most.sign_ins, rank)?;
-        let challenge = tickets::issue(context, tx, &user, Purpose::SecondFactor { remember, sso }, CHALLENGE_LIFETIME)?;
+        let challenge =
+            tickets::issue(context, tx, &user, Purpose::SecondFactor { remember, sso }, CHALLENGE_LIFETIME)?;
         return Ok(SignIn::AwaitsSecondFactor(challenge));
     }
     Ok(SignIn::Complete(Box::new(sessions::open_through(context, tx, user, remember, sso)?)))

@@ -8,7 +8,8 @@ use crate::approval::ledger;
 use crate::config::Config;
 use crate::credential::totp;
 use crate::model::{
-    ApiKey, Claim, DAY, DeviceRequest, Guesses, Invitation, Session, Ticket, Time, TrustedDevice, UnknownName, Wallet, Withdrawal,
+    ApiKey, Claim, DAY, DeviceRequest, Guesses, Invitation, Session, Ticket, Time, TrustedDevice, UnknownName, Wallet,
+    Withdrawal,
 };
 use crate::model::{HOUR, LostNonces, SpentNonce};
 use crate::policy::lockout;

@@ -82,7 +82,8 @@ pub(super) fn organizations(config: &Config, store: &Store) -> Result<Vec<String
     let (mut findings, mut tx) = (Vec::new(), store.view());
     // A backend's organizations are not in the store.
     let routes = config.routes.all().iter().map(|route| (named(route), &route.audience));
-    let rules = config.rules.0.iter().map(|rule| (format!("the rule {} on line {}", rule.name, rule.line), &rule.audience));
+    let rules =
+        config.rules.0.iter().map(|rule| (format!("the rule {} on line {}", rule.name, rule.line), &rule.audience));
     for (place, audience) in routes.chain(rules).filter(|_| config.backend.is_none()) {
         for name in audience.organizations.iter().map(|tenant| &tenant.name) {
             let problem = match tenants::tie(&mut tx, name)?.map(|id| tx.get::<Organization>(id)).transpose()? {

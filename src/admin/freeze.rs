@@ -108,6 +108,7 @@ fn describe(store: &Store, freeze: &Freeze) -> Result<String> {
         }
     };
     let reason = freeze.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
-    let words = format!("Signing is frozen for {whose} since {}{reason}; `dalp-gateway unfreeze{flag}` lifts it", freeze.since);
+    let words =
+        format!("Signing is frozen for {whose} since {}{reason}; `dalp-gateway unfreeze{flag}` lifts it", freeze.since);
     Ok(text::safe_line(&words).into_owned())
 }

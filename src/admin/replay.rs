@@ -52,7 +52,9 @@ struct Window {
 pub(super) fn run(operator: &Operator<'_>, command: &RulesCommand) -> Outcome<Report> {
     let (&RulesCommand::Replay { since, limit }, config) = (command, operator.context.config);
     let suppose = |rule: &Rule| {
-        anyhow::Ok(Rule { audience: tenants::suppose(operator.context.store(), &rule.audience)?, ..rule.clone() }.into())
+        anyhow::Ok(
+            Rule { audience: tenants::suppose(operator.context.store(), &rule.audience)?, ..rule.clone() }.into(),
+        )
     };
     let rules = Rules(config.rules.0.iter().map(|rule| suppose(rule)).collect::<Result<_>>()?);
     let mut replay = Replay { config, rules, totals: HashMap::new(), awaited: HashMap::new() };
@@ -145,7 +147,8 @@ impl Replay<'_> {
                 return (if refusal.code == Code::RuleDenied { DENY } else { UNKNOWN }, rule);
             }
         };
-        let Ok(verdict) = ruling.verdict(|meter| Ok::<_, std::convert::Infallible>(meter.exceeds(self.sum(meter, time))));
+        let Ok(verdict) =
+            ruling.verdict(|meter| Ok::<_, std::convert::Infallible>(meter.exceeds(self.sum(meter, time))));
         let judged = match verdict {
             Verdict::Deny(rule) => return (DENY, Some(rule)),
             Verdict::Approve(demands) => (APPROVE, demands.into_iter().next().map(|demand| demand.rule)),

@@ -75,7 +75,8 @@ pub(super) fn explain(
         json!({ "fact": fact.as_str(), "value": fault.map_or_else(|| read(fact), Value::from) })
     };
     let rows: Vec<_> = Fact::ALL.into_iter().filter(|&fact| !route.facts.of(fact).is_empty()).map(row).collect();
-    let tables = [(&["fact", "value"][..], rows), (&["rule", "verdict", "detail"], rules.iter().map(|it| json!(it)).collect())];
+    let tables =
+        [(&["fact", "value"][..], rows), (&["rule", "verdict", "detail"], rules.iter().map(|it| json!(it)).collect())];
     let tables = tables.into_iter().filter(|(_, rows)| !rows.is_empty());
     let text: String = tables.map(|(columns, rows)| format!("\n\n{}", Report::table(columns, rows).text)).collect();
     Ok(Some(Report::new(text, json!({ "facts": facts, "rules": rules }))))
@@ -87,10 +88,13 @@ pub(super) fn unbounded_keys(operator: &Operator<'_>) -> Result<Vec<String>> {
     if config.backend.is_some() {
         return Ok(open_to_keys(config));
     }
-    let suppose = |rule: &Arc<Rule>| Ok(Rule { audience: tenants::suppose(store, &rule.audience)?, ..(**rule).clone() });
+    let suppose =
+        |rule: &Arc<Rule>| Ok(Rule { audience: tenants::suppose(store, &rule.audience)?, ..(**rule).clone() });
     let rules = config.rules.0.iter().map(suppose).collect::<Result<Vec<_>>>()?;
     let mut advice = Vec::new();
-    for key in store.select(|key: &ApiKey| key.binding.is_loose() && key.enabled && key.expires_at.is_none_or(|end| now < end))? {
+    for key in store
+        .select(|key: &ApiKey| key.binding.is_loose() && key.enabled && key.expires_at.is_none_or(|end| now < end))?
+    {
         let Some(member) = store.view().member(&key.organization_id, &key.user_id)? else { continue };
         let is_open = |&(at, route): &(usize, &Route)| {
             let (user, organization) = (key.user_id.as_str(), Some(key.organization_id.as_str()));
@@ -104,7 +108,10 @@ pub(super) fn unbounded_keys(operator: &Operator<'_>) -> Result<Vec<String>> {
                 && rules.iter().all(|rule| rule.spares(sender).is_some())
         };
         advice.extend(signing(config).find(is_open).map(|(_, route)| {
-            format!("Key {} can sign anything at {}, from anywhere; add a rule, allowedIps or a publicKey", key.id, route.name)
+            format!(
+                "Key {} can sign anything at {}, from anywhere; add a rule, allowedIps or a publicKey",
+                key.id, route.name
+            )
         }));
     }
     if advice.len() > MOST_NAMED {
@@ -116,7 +123,8 @@ pub(super) fn unbounded_keys(operator: &Operator<'_>) -> Result<Vec<String>> {
 
 /// Only the backend knows its keys.
 fn open_to_keys(config: &Config) -> Vec<String> {
-    let bounds = |rule: &Rule, at| rule.covers(at) && (rule.callers.is_empty() || rule.callers.contains(&CallerKind::ApiKey));
+    let bounds =
+        |rule: &Rule, at| rule.covers(at) && (rule.callers.is_empty() || rule.callers.contains(&CallerKind::ApiKey));
     let mut open = signing(config)
         .filter(|&(at, route)| route.namespace.is_some() && !config.rules.0.iter().any(|rule| bounds(rule, at)));
     let Some((_, first)) = open.next() else { return Vec::new() };

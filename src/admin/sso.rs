@@ -51,7 +51,8 @@ pub(super) fn run(operator: &Operator<'_>, command: SsoCommand) -> Outcome<Repor
                 let none = Code::NotFound.because(format!("{} has no link; see `dalp-gateway sso list`", user.email));
                 Ok((links::detach(tx, &user.id)?.ok_or(none)?, user))
             })?;
-            let next = if user.password.is_none() { " It has no password; `user reset-link` leads to one." } else { "" };
+            let next =
+                if user.password.is_none() { " It has no password; `user reset-link` leads to one." } else { "" };
             let text = format!("{}: unlinked from {}, and all sessions have ended.{next}", user.email, link.provider);
             Ok(Report::new(text, json!({ "userId": user.id, "user": user.email, "provider": link.provider })))
         }

@@ -15,11 +15,11 @@ use crate::config::Config;
 use crate::credential::keyring::Keyring;
 use crate::credential::{request_signature, token, totp};
 use crate::identity::Saving;
-use crate::model::{
-    ApiKey, Clock, DeviceRequest, Invitation, KeyUse, MINUTE, Outcome, Session, SigningKeys, Ticket, Time, TrustedDevice, TwoFactor,
-    User, Wallet,
-};
 use crate::model::LostNonces;
+use crate::model::{
+    ApiKey, Clock, DeviceRequest, Invitation, KeyUse, MINUTE, Outcome, Session, SigningKeys, Ticket, Time,
+    TrustedDevice, TwoFactor, User, Wallet,
+};
 use crate::services::Services;
 use crate::store::records::ONLY;
 use crate::store::{Store, backup};

@@ -1,8 +1,8 @@
 //! What check 7 keeps in the store.
 
-mod freeze;
 pub mod carrying;
 pub mod deciding;
+mod freeze;
 pub mod held;
 pub mod keys;
 pub mod ledger;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use async_trait::async_trait;
-use http::HeaderValue;
+use http::{HeaderName, HeaderValue};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
@@ -237,7 +237,7 @@ impl Drop for Reservation {
 
 #[async_trait]
 impl Pending for Forwarded {
-    async fn settle(self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<HeaderValue> {
+    async fn settle(self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<(HeaderName, HeaderValue)> {
         let Forwarded { held: Held { totals, lane, receipts }, is_unsent } = *self;
         if (is_unsent || answer.is_some_and(|answer| answer.status.is_client_error()))
             && let Err(error) = totals.run(lane, Work::GiveBack(receipts)).await

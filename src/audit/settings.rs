@@ -15,7 +15,8 @@ use crate::store::records::Record;
 
 /// The sections that say who may do what, and hold no secret. Of any other setting a line says only
 /// that it changed.
-const SHOWN: &[&str] = &["routes", "facts", "rules", "approvals", "accounts", "session", "two_factor", "api_keys", "wallet", "limits"];
+const SHOWN: &[&str] =
+    &["routes", "facts", "rules", "approvals", "accounts", "session", "two_factor", "api_keys", "wallet", "limits"];
 const SHOWN_OF_UPSTREAMS: [&str; 2] = [".signing", ".forward_wallet_code"];
 const HIDDEN: &str = "hidden";
 

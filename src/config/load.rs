@@ -6,7 +6,8 @@ use super::problem::{Complaint, Problem, Problems, Severity};
 use super::reader::{Reader, Source, Table};
 use super::text::{decode, read_small};
 use super::{
-    Config, accounts, applications, identity, limits, logs, mail, pages, roles, routes, rules, server, store, tls, upstreams, sso,
+    Config, accounts, applications, identity, limits, logs, mail, pages, roles, routes, rules, server, sso, store, tls,
+    upstreams,
 };
 use crate::credential::sha256;
 

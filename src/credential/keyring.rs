@@ -123,6 +123,8 @@ impl Use {
             Use::Invitation => "invitation",
             Use::TrustedDevice => "trusted device",
             Use::KnownDevice => "known device",
+            Use::DeviceCode => "device code",
+            Use::UserCode => "user code",
             Use::UnknownName => "unknown name",
             Use::PasskeyChallenge => "passkey challenge",
             Use::SsoFlow => "single sign-on",

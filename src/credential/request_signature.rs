@@ -71,7 +71,8 @@ impl SignedBody {
         if self.sha256.is_none() && self.sha512.is_none() && !body.is_empty() {
             return Err(invalid("The body is not signed. Send Content-Digest, and cover it with the signature."));
         }
-        let is_right = |sent: &Option<Vec<u8>>, hash| sent.as_deref().is_none_or(|it| digest(hash, body).as_ref() == it);
+        let is_right =
+            |sent: &Option<Vec<u8>>, hash| sent.as_deref().is_none_or(|it| digest(hash, body).as_ref() == it);
         if !is_right(&self.sha256, &SHA256) || !is_right(&self.sha512, &SHA512) {
             return Err(invalid("The body does not match Content-Digest. Hash exactly the bytes that are sent."));
         }
@@ -116,7 +117,9 @@ fn verify_one(
     let parameters = vec![ListEntry::InnerList(input.clone())].serialize_value().map_err(invalid)?;
     base.extend(format!("\"@signature-params\": {parameters}").bytes());
     if !ParsedPublicKey::new(algorithm, &key.point).is_ok_and(|key| key.verify_sig(&base, signature).is_ok()) {
-        return Err(invalid("The signature does not verify. Sign the request as it is sent, with this API key's private key."));
+        return Err(invalid(
+            "The signature does not verify. Sign the request as it is sent, with this API key's private key.",
+        ));
     }
     let body = if covered.contains(&DIGEST) { SignedBody::of(message)? } else { SignedBody::default() };
     Ok(Signed { created, nonce: nonce.to_owned(), body })

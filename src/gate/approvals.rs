@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use http::HeaderValue;
+use http::{HeaderName, HeaderValue};
 use serde_json::json;
 
 use super::Gate;
@@ -117,7 +117,7 @@ impl Gate {
 #[async_trait]
 impl Pending for Used {
     /// It is good again only if the request has certainly done nothing.
-    async fn settle(self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<HeaderValue> {
+    async fn settle(self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<(HeaderName, HeaderValue)> {
         let Used { services, config, asked, id, is_unsent } = *self;
         if (is_unsent || answer.is_some_and(|answer| refuses_wallet_value(&config, answer)))
             && let Err(failure) = services.blocking(move |services| asked.give_back(services, &id)).await
@@ -134,7 +134,7 @@ impl Pending for Used {
 
 #[async_trait]
 impl Pending for Suspension {
-    async fn settle(self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<HeaderValue> {
+    async fn settle(self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<(HeaderName, HeaderValue)> {
         let Suspension { services, user } = *self;
         let suspend = move |services: &Services| {
             lines::commit(services, |tx, lines| {

@@ -74,7 +74,13 @@ impl Gate {
     }
 
     /// For a request that does not sign, whose body was read to check its digest. That may have taken long.
-    pub async fn attach(&self, permit: Permit, request: &Request<'_>, body: Bytes, latest: &Arc<Config>) -> Outcome<Permit> {
+    pub async fn attach(
+        &self,
+        permit: Permit,
+        request: &Request<'_>,
+        body: Bytes,
+        latest: &Arc<Config>,
+    ) -> Outcome<Permit> {
         if body.is_empty() {
             return Ok(permit);
         }
@@ -94,11 +100,14 @@ fn spend(services: &Services, caller: &Caller, signed: &Signed) -> Outcome<()> {
     let spent = SpentNonce { hash: hex::encode(&sha256(name.as_bytes())[..16]), until: signed.created + OLDEST };
     services.store.change(|tx| -> Result<(), Failure> {
         if tx.get::<LostNonces>(ONLY)?.is_some_and(|lost| signed.created <= lost.until) {
-            let message = "The gateway was just restored, and cannot tell whether this is a replay. Sign it anew in 30 seconds.";
+            let message =
+                "The gateway was just restored, and cannot tell whether this is a replay. Sign it anew in 30 seconds.";
             return Err(Code::InvalidSignature.because(message).into());
         }
         if tx.has::<SpentNonce>(&spent.hash)? {
-            return Err(Code::InvalidSignature.because("This nonce was used. Sign each request with a new one.").into());
+            return Err(Code::InvalidSignature
+                .because("This nonce was used. Sign each request with a new one.")
+                .into());
         }
         Ok(tx.put(&spent)?)
     })

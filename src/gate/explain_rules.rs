@@ -48,7 +48,8 @@ impl Gate {
             };
             each.push(RuleVerdict { rule: rule.name.clone(), verdict, detail });
         }
-        let strictness = [("deny", Code::RuleDenied), ("unreadable", Code::FactUnreadable), ("approve", Code::ApprovalRequired)];
+        let strictness =
+            [("deny", Code::RuleDenied), ("unreadable", Code::FactUnreadable), ("approve", Code::ApprovalRequired)];
         let strictest = strictness.into_iter().find_map(|(verdict, code)| {
             let names: Vec<_> = each.iter().filter(|it| it.verdict == verdict).map(|it| it.rule.as_str()).collect();
             (!names.is_empty()).then(|| (code.name(), format!("by {}", names.join(", "))))

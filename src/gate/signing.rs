@@ -33,7 +33,8 @@ impl Gate {
         let permit = self.approve(authorized, request, body, latest, findings).await;
         // Nothing is forwarded. Neither the gateway's own failure nor a full total or a freeze since
         // the wallet was asked must cost the caller a code.
-        let is_void = |failure: &Failure| matches!(failure.code(), Code::Unavailable | Code::RuleDenied | Code::SigningFrozen);
+        let is_void =
+            |failure: &Failure| matches!(failure.code(), Code::Unavailable | Code::RuleDenied | Code::SigningFrozen);
         if let Some(spent) = findings.spent.take().filter(|_| permit.as_ref().is_err_and(is_void)) {
             let giving = self.services.blocking(move |services| {
                 spent.give_back(services);

@@ -19,7 +19,9 @@ impl Identities {
     /// `password` is a key that was sent by Basic, on a route that takes one so.
     pub fn credential<'a>(&self, request: &Request<'a>, password: Option<&'a Secret>) -> Outcome<Credential<'a>> {
         let credential = match (self.source.credential(request.config, request.headers)?, password) {
-            (Some(Credential::Key(key) | Credential::Bearer(key)), Some(other)) if key != other.expose() => Err(basic_auth::two_keys())?,
+            (Some(Credential::Key(key) | Credential::Bearer(key)), Some(other)) if key != other.expose() => {
+                Err(basic_auth::two_keys())?
+            }
             (_, Some(key)) => Some(Credential::Key(key.expose())),
             (key @ Some(Credential::Key(_) | Credential::Bearer(_)), None) => key,
             // It was carried there, and is all that `approval::carrying` leaves in the request.

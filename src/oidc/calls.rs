@@ -62,7 +62,8 @@ pub(super) async fn exchange(
         ("redirect_uri", attempt.redirect_uri),
         ("code_verifier", attempt.verifier.expose()),
     ];
-    let mut request = Request::post(&discovery.token_endpoint).header(CONTENT_TYPE, "application/x-www-form-urlencoded");
+    let mut request =
+        Request::post(&discovery.token_endpoint).header(CONTENT_TYPE, "application/x-www-form-urlencoded");
     if discovery.wants_secret_in_body() {
         form.extend([("client_id", id), ("client_secret", secret)]);
     } else {
@@ -84,7 +85,9 @@ pub(super) async fn exchange(
         "invalid_grant" => Ok(Err(Code::SsoCodeRejected.into())),
         // How Gitea puts it.
         "unauthorized_client" if description == "client is not authorized" => Ok(Err(Code::SsoCodeRejected.into())),
-        "invalid_client" | "unauthorized_client" => bail!("it refuses this client, so check client_id, client_secret and the redirect URI: {said:.300}"),
+        "invalid_client" | "unauthorized_client" => {
+            bail!("it refuses this client, so check client_id, client_secret and the redirect URI: {said:.300}")
+        }
         _ => bail!("its token endpoint answered {}: {said:.300}", answer.status().as_u16()),
     }
 }

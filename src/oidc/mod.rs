@@ -92,7 +92,10 @@ impl Providers {
                 token::check_recent(&claims, now)?;
                 Ok(Logout { subject, sid, id })
             }
-            _ => Err(Code::SsoInvalidToken.because("This is no logout token. Send one with events, jti, and sub or sid.")),
+            _ => {
+                Err(Code::SsoInvalidToken
+                    .because("This is no logout token. Send one with events, jti, and sub or sid."))
+            }
         }
     }
 }

@@ -133,7 +133,11 @@ pub(super) fn malformed(fault: &str) -> Refusal {
 }
 
 fn check_issued_since(claims: &Value, earliest: Time) -> Result<(), Refusal> {
-    if time(claims, "iat").is_some_and(|issued| issued >= earliest) { Ok(()) } else { Err(Code::SsoTokenExpired.into()) }
+    if time(claims, "iat").is_some_and(|issued| issued >= earliest) {
+        Ok(())
+    } else {
+        Err(Code::SsoTokenExpired.into())
+    }
 }
 
 fn decode(part: &str) -> Result<Value, Refusal> {

@@ -15,10 +15,12 @@ use serde::de::DeserializeOwned;
 
 use super::engine::Notice;
 use crate::model::{
-    AcmeAccount, Allowance, ApiKey, BackendChange, BackendName, BackendWallet, Claim, Deployment, Guesses, HostCertificate, Invitation, KeyLimit, KeyUse, Member, Organization, Passkey, Session, SigningKeys, TenantName, Ticket, Total, TotalPage, TrustedDevice, UnknownName, User, Username, Wallet, Withdrawal, SsoLink, DeviceRequest,
+    AcmeAccount, Allowance, ApiKey, BackendChange, BackendName, BackendWallet, Claim, Deployment, DeviceRequest,
+    Guesses, HostCertificate, Invitation, KeyLimit, KeyUse, Member, Organization, Passkey, Session, SigningKeys,
+    SsoLink, TenantName, Ticket, Total, TotalPage, TrustedDevice, UnknownName, User, Username, Wallet, Withdrawal,
 };
-use crate::model::{Freeze, KeyBinding, LostNonces, SpentNonce, UserId};
 use crate::model::{ApprovalKey, CarriedSession, HeldContent, HeldRequest, Tenure};
+use crate::model::{Freeze, KeyBinding, LostNonces, SpentNonce, UserId};
 
 pub trait Record: Serialize + DeserializeOwned {
     const KIND: &'static str;
@@ -141,7 +143,7 @@ records! {
     TotalPage "total_page" |r| id TotalPage::id_of(&r.total, r.number);
     SpentNonce "spent_nonce" |r| id r.hash;
     LostNonces "lost_nonces" |_| id ONLY;
-    Freeze "freeze" |r| id Freeze::id_of(r.organization.as_ref()), notice Notice::User(freezes_subject());
+    Freeze "freeze" |_r| id Freeze::id_of(_r.organization.as_ref()), notice Notice::User(freezes_subject());
     HeldRequest "held_request" |r| id r.statement.id,
         indexes [REQUESTS_OF_USER.key(&r.statement.user, r), REQUESTS_OF_ORGANIZATION.key(&r.statement.organization, r)]
             .into_iter()

@@ -64,7 +64,10 @@ impl Courier {
         let name = self.webhook.follower();
         let (runtime, mut follower) = loop {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-            match runtime.map_err(anyhow::Error::from).and_then(|it| Ok((it, self.services.audit.follow(&name, after)?))) {
+            match runtime
+                .map_err(anyhow::Error::from)
+                .and_then(|it| Ok((it, self.services.audit.follow(&name, after)?)))
+            {
                 Ok(opened) => break opened,
                 Err(_) if self.is_ending() => return,
                 Err(error) => {

@@ -59,13 +59,15 @@ test("a missing field is named", async () => {
 });
 
 test("a body field of a wrong type is named", async () => {
-  const cases = posts.filter(({ isForm }) => !isForm).flatMap((endpoint) =>
-    endpoint.fields.flatMap(({ name, schema, required }) =>
-      Object.entries(SAMPLES)
-        .filter(([type]) => !types(schema).includes(type) && (required || type !== "null"))
-        .map(([, value]) => [endpoint, name, { ...endpoint.input, [name]: value }]),
-    ),
-  );
+  const cases = posts
+    .filter(({ isForm }) => !isForm)
+    .flatMap((endpoint) =>
+      endpoint.fields.flatMap(({ name, schema, required }) =>
+        Object.entries(SAMPLES)
+          .filter(([type]) => !types(schema).includes(type) && (required || type !== "null"))
+          .map(([, value]) => [endpoint, name, { ...endpoint.input, [name]: value }]),
+      ),
+    );
   assert.deepEqual(await unnamed(cases), []);
 });
 

@@ -28,7 +28,12 @@ const [ours, theirs] = [[], []];
 before(async () => {
   gateway = await startGateway(async (created) => {
     mail = await startMailServer(created);
-    return { mail: mail.config, session: { device_clients: ["cli"] }, accounts: { sign_up: "open" }, two_factor: { required: false } };
+    return {
+      mail: mail.config,
+      session: { device_clients: ["cli"] },
+      accounts: { sign_up: "open" },
+      two_factor: { required: false },
+    };
   });
   reference = await startReference(gateway);
 });

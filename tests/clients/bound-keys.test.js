@@ -44,7 +44,8 @@ const pem = (key, type = "spki") => key.export({ type, format: "pem" });
 const digestOf = (body, bits = 256) => `sha-${bits}=:${createHash(`sha${bits}`).update(body).digest("base64")}:`;
 const create = (settings) => owner.browser.api("api-key/create", { ...WRITE, ...settings }, pin(owner.pin));
 const from = (address) => ({ "x-forwarded-for": address });
-const invalid = async (answer, message) => assert.match((await refused(answer, 401, "INVALID_SIGNATURE")).message, message);
+const invalid = async (answer, message) =>
+  assert.match((await refused(answer, 401, "INVALID_SIGNATURE")).message, message);
 
 /** `sign` gives the headers of a request to `site`. Its options change what is signed. */
 function newPair(algorithm = "ed25519") {
@@ -78,7 +79,9 @@ async function saved(site, { publicKey }) {
 }
 
 test("a key works only from its addresses, wherever it is taken", async () => {
-  const { id, key, allowedIps } = await create({ allowedIps: [" 203.0.113.7", "::ffff:10.0.0.0/104", "2001:DB8::/32"] });
+  const { id, key, allowedIps } = await create({
+    allowedIps: [" 203.0.113.7", "::ffff:10.0.0.0/104", "2001:DB8::/32"],
+  });
   assert.deepEqual(allowedIps, ["203.0.113.7", "10.0.0.0/8", "2001:db8::/32"]);
   await gateway.cli(["key", "set-limit", id, "8"]);
   const client = gateway.browser({ "x-api-key": key });
@@ -125,7 +128,10 @@ for (const algorithm of ["ed25519", "ecdsa-p256-sha256"]) {
       await invalid(newPair(algorithm).send(sender, ...request), /does not verify/);
       ok(await send(sender, ...request), request.join());
     }
-    assert.deepEqual([gateway.signer.seen.at(-1).body, gateway.app.seen.at(-1).body], Array(2).fill(JSON.stringify(body)));
+    assert.deepEqual(
+      [gateway.signer.seen.at(-1).body, gateway.app.seen.at(-1).body],
+      Array(2).fill(JSON.stringify(body)),
+    );
 
     assert.equal((await openSocket(client, "/socket")).status, 401);
     const opener = gateway.browser({ ...client.headers, ...(await sign(gateway, "GET", "/socket")) });
@@ -151,7 +157,10 @@ test("a request that differs from what was signed is refused, and nothing of it 
     await invalid(client.post(`${path}?to=thief`, body, await signed()), /does not verify/);
     await invalid(client.post(path.replace(/1|new/, "2"), body, await signed()), /does not verify/);
     await invalid(client.request("PUT", path, body, await signed()), /does not verify/);
-    await invalid(client.post(path, body, await sign({ url: "https://localhost:1" }, "POST", path, body)), /not verify/);
+    await invalid(
+      client.post(path, body, await sign({ url: "https://localhost:1" }, "POST", path, body)),
+      /not verify/,
+    );
     await invalid(sent({ fields: FIELDS }), /body is not signed/);
     for (const left of FIELDS) {
       await invalid(sent({ fields: [...FIELDS.filter((name) => name !== left), "content-digest"] }), /too little/);
@@ -179,14 +188,29 @@ test("a request that differs from what was signed is refused, and nothing of it 
 test("the snippet in docs/bound-keys.md signs, over HTTP/1.1, and curl repeats a read over HTTP/2", async () => {
   const { key, privateKey, sign } = await newSignedKey();
   const snippet = (await readFile(inCheckout("docs/bound-keys.md"), "utf8")).split("```js\n")[1].split("```")[0];
-  const call = (...rest) => `console.log((await signedFetch(...${JSON.stringify([key, privateKey, ...rest])})).status);\n`;
+  const call = (...rest) =>
+    `console.log((await signedFetch(...${JSON.stringify([key, privateKey, ...rest])})).status);\n`;
   await symlink(inCheckout("tests/clients/node_modules"), gateway.path("node_modules"));
-  await writeFile(gateway.path("client.mjs"), snippet + call("GET", gateway.url + TOKENS) + call("POST", gateway.url + MINT, "{}"));
+  await writeFile(
+    gateway.path("client.mjs"),
+    snippet + call("GET", gateway.url + TOKENS) + call("POST", gateway.url + MINT, "{}"),
+  );
   const env = { NODE_EXTRA_CA_CERTS: gateway.caFile };
   assert.equal((await run(process.execPath, [gateway.path("client.mjs")], { env })).stdout, "200\n200\n");
 
   const headers = Object.entries({ "x-api-key": key, ...(await sign(gateway, "GET", TOKENS)) });
-  const flags = ["-s", "--noproxy", "*", "--http2", "--cacert", gateway.caFile, "-o", "/dev/null", "-w", "%{http_version} %{http_code}"];
+  const flags = [
+    "-s",
+    "--noproxy",
+    "*",
+    "--http2",
+    "--cacert",
+    gateway.caFile,
+    "-o",
+    "/dev/null",
+    "-w",
+    "%{http_version} %{http_code}",
+  ];
   const args = [...flags, ...headers.flatMap(([name, value]) => ["-H", `${name}: ${value}`]), gateway.url + TOKENS];
   assert.deepEqual([(await run("curl", args)).stdout, (await run("curl", args)).stdout], ["2 200", "2 200"]);
 });
@@ -227,10 +251,14 @@ test("an address or a public key that is none is refused by name", async () => {
   const { publicKey, privateKey } = newPair("ecdsa-p256-sha256");
   const offCurve = Buffer.from(publicKey.replace(/-----.*|\n/g, ""), "base64").fill(1, 60);
   const cases = [
-    ...["", "example.com", "10.0.0.1/8", "010.0.0.1", "1.2.3.4/33", "1.2.3.4, 5.6.7.8"].map((one) => ({ allowedIps: [one] })),
+    ...["", "example.com", "10.0.0.1/8", "010.0.0.1", "1.2.3.4/33", "1.2.3.4, 5.6.7.8"].map((one) => ({
+      allowedIps: [one],
+    })),
     { allowedIps: "127.0.0.1" },
     { allowedIps: Array.from({ length: 101 }, (_, at) => `10.0.0.${at}`) },
-    ...["", "ssh-ed25519 AAAA", privateKey, publicKey + publicKey, publicKey.slice(0, 80)].map((one) => ({ publicKey: one })),
+    ...["", "ssh-ed25519 AAAA", privateKey, publicKey + publicKey, publicKey.slice(0, 80)].map((one) => ({
+      publicKey: one,
+    })),
     { publicKey: offCurve.toString("base64") },
     { publicKey: pem(generateKeyPairSync("ec", { namedCurve: "P-384" }).publicKey) },
     { publicKey: pem(generateKeyPairSync("x25519").publicKey) },
@@ -269,7 +297,10 @@ test("a signed write works once, across nodes, a crash and a restore", async (t)
   const [pair, [first]] = [newPair(), nodes];
   const { key } = await newKey(first, await newOwner(first), await saved(first, pair));
   await first.cli(["backup", first.path("backup")]);
-  const signed = { "x-api-key": key, ...(await pair.sign(first, "POST", MINT, {}, { values: { created: new Date(Date.now() + 25_000) } })) };
+  const signed = {
+    "x-api-key": key,
+    ...(await pair.sign(first, "POST", MINT, {}, { values: { created: new Date(Date.now() + 25_000) } })),
+  };
   const send = (node) => node.browser().post(MINT, {}, signed);
   const answers = await Promise.all(Array.from({ length: 20 }, (_, at) => send(nodes[at % 2])));
   assert.deepEqual(answers.map(({ status }) => status).sort(), [200, ...Array(19).fill(401)]);

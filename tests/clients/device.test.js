@@ -28,7 +28,10 @@ test("a device's token reads, signs only with the wallet, and reaches no upstrea
   const device = await signInDevice(gateway, owner.browser);
   ok(await device.get(TOKENS));
   const { headers } = backend.seen.at(-1);
-  assert.deepEqual([headers["x-gateway-user-id"], headers["x-gateway-organization-id"]], [owner.id, owner.organization.id]);
+  assert.deepEqual(
+    [headers["x-gateway-user-id"], headers["x-gateway-organization-id"]],
+    [owner.id, owner.organization.id],
+  );
   ok(await device.get("/assets/public.js"));
   await refused(device.post(MINT), 403, "WALLET_VERIFICATION_REQUIRED");
   assert.equal(gateway.signer.seen.length, 0);
@@ -128,7 +131,10 @@ test("a code is answered once and collected once, by its own client, also with a
   await refused(owner.browser.call("device/deny", { userCode }), 400, "INVALID_USER_CODE");
   await refused(poll(gateway, codes, "other"), 400, "INVALID_GRANT");
   const answers = await Promise.all(Array.from({ length: 6 }, () => form("device/token", fields)));
-  assert.deepEqual(answers.map(({ error }) => error ?? "a token").sort(), ["a token", ...Array(5).fill("invalid_grant")]);
+  assert.deepEqual(answers.map(({ error }) => error ?? "a token").sort(), [
+    "a token",
+    ...Array(5).fill("invalid_grant"),
+  ]);
 });
 
 test("codes and guesses are bounded by address, and without the setting there is no way in", async (t) => {

@@ -31,7 +31,8 @@ const findings = async (site) =>
 test("a freeze stops sessions and keys from signing, spends no code, and shows wherever an operator looks", async () => {
   const [owner, other] = [await newOwner(gateway), await newOwner(gateway)];
   const [{ client }, totp, { slug }] = [await newKey(gateway, owner), await addWalletTotp(owner), owner.organization];
-  const gauges = () => Promise.all(["deployment", "organization"].map((scope) => metric(gateway, `signing_frozen{scope="${scope}"}`)));
+  const gauges = () =>
+    Promise.all(["deployment", "organization"].map((scope) => metric(gateway, `signing_frozen{scope="${scope}"}`)));
   ok(await mint(owner));
   assert.deepEqual([await gauges(), await findings(gateway)], [[0, 0], []]);
 
@@ -57,7 +58,12 @@ test("a freeze stops sessions and keys from signing, spends no code, and shows w
   const lines = (await gateway.audit()).filter(({ event }) => event.endsWith("freeze"));
   assert.deepEqual(
     lines.map(({ event, organization }) => [event, organization]),
-    [["freeze", owner.organization.id], ["freeze", undefined], ["unfreeze", undefined], ["unfreeze", owner.organization.id]],
+    [
+      ["freeze", owner.organization.id],
+      ["freeze", undefined],
+      ["unfreeze", undefined],
+      ["unfreeze", owner.organization.id],
+    ],
   );
   assert.match(await fails(gateway, ["freeze", "--org", "nobody"]), /no organization nobody/);
 });
@@ -151,7 +157,12 @@ test("a freeze outlasts a crash and the restore of an older backup", async (t) =
   const [earlier, later, lifted] = owners.map(({ organization }) => ["--org", organization.slug]);
   await site.cli(["freeze", ...earlier]);
   await site.cli(["backup", site.path("backup")]);
-  for (const command of [["unfreeze", ...earlier], ["freeze", ...later], ["freeze", ...lifted], ["unfreeze", ...lifted]]) {
+  for (const command of [
+    ["unfreeze", ...earlier],
+    ["freeze", ...later],
+    ["freeze", ...lifted],
+    ["unfreeze", ...lifted],
+  ]) {
     await site.cli(command);
   }
   const statuses = async () => (await Promise.all(owners.map(mint))).map(({ status }) => status);

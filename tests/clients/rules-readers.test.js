@@ -69,7 +69,11 @@ before(async () => {
   server.keepAliveTimeout = 0;
   await once(server.listen(0, "127.0.0.1"), "listening");
 
-  const facts = { asset: "{token}", amount: ["/amount", "/transfers/*/amount"], destination: ["/to", "/transfers/*/to"] };
+  const facts = {
+    asset: "{token}",
+    amount: ["/amount", "/transfers/*/amount"],
+    destination: ["/to", "/transfers/*/to"],
+  };
   const route = { upstream: "orpc", namespace: "token", signing: true, facts };
   gateway = await startGateway({
     upstreams: { orpc: { url: `http://127.0.0.1:${server.address().port}` } },
@@ -129,7 +133,10 @@ function assertAgreement(reader, requests) {
 }
 
 test("oRPC with zod, Python and Go read the gateway's facts from every REST request that passes", async () => {
-  const request = () => ({ target: `/api/tokens/${pick(["EURD", "%45URD"])}/pay${mostly([""], QUERIES)}`, body: input() });
+  const request = () => ({
+    target: `/api/tokens/${pick(["EURD", "%45URD"])}/pay${mostly([""], QUERIES)}`,
+    body: input(),
+  });
   const passed = await passing(Array.from({ length: CASES }, request));
   assertAgreement("oRPC", passed);
   const readers = [

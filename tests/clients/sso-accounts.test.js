@@ -198,7 +198,11 @@ test("someone without a password becomes fresh only by signing in again as thems
 test("a back-channel logout ends that session, or all of the person's, and only once", async () => {
   const { gateway, corp } = world;
   const [person, sids] = [staff(), [randomUUID(), randomUUID()]];
-  const browsers = [await admit({ ...person, sid: sids[0] }), await admit({ ...person, sid: sids[1] }), await admit(staff())];
+  const browsers = [
+    await admit({ ...person, sid: sids[0] }),
+    await admit({ ...person, sid: sids[1] }),
+    await admit(staff()),
+  ];
   const statuses = () => Promise.all(browsers.map(async (browser) => (await browser.get("/api/v2/tokens")).status));
   for (const [code, claims] of [
     ["SSO_INVALID_TOKEN", { events: undefined }],
@@ -257,7 +261,10 @@ test("sign-ins, refusals and logouts are in the audit trail, and no secret is", 
   const lines = await about();
   const line = (event, result) => lines.find((each) => each.event.includes(event) && each.result === result);
   const { method, email, organization, details } = line("sso/callback", "ok");
-  assert.deepEqual([method, email, organization, details.provider], ["sso", person.email, world.owner.organization.id, "corp"]);
+  assert.deepEqual(
+    [method, email, organization, details.provider],
+    ["sso", person.email, world.owner.organization.id, "corp"],
+  );
   assert.deepEqual(details.changes.map(({ kind }) => kind).sort(), ["member", "sso_link", "user"]);
   assert.equal(line("sso/callback", "SSO_FOREIGN_DOMAIN").details.asserted_email, "ann@elsewhere.test");
   assert.equal(line("sso/backchannel-logout", "ok").details.sessions, 1);

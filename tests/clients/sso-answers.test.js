@@ -39,13 +39,20 @@ async function turnsAway(provider, code, claims, twists) {
 test("Better Auth's ssoClient signs in by provider, address, domain or organization", async () => {
   const { gateway, corp } = world;
   const person = newPerson({ name: "Дима Müller" });
-  const choices = [{ providerId: "corp" }, { email: person.email }, { domain: "Bank.test" }, { organizationSlug: "bank" }];
+  const choices = [
+    { providerId: "corp" },
+    { email: person.email },
+    { domain: "Bank.test" },
+    { organizationSlug: "bank" },
+  ];
   const [ids, landings] = [new Set(), []];
   for (const choice of choices) {
     const browser = gateway.browser();
     const fetchOptions = { customFetchImpl: browser.fetch };
     const client = createAuthClient({ baseURL: gateway.url, fetchOptions, plugins: [ssoClient()] });
-    const { url, redirect } = await data(client.signIn.sso({ ...choice, callbackURL: "/app?a=1", newUserCallbackURL: "/new" }));
+    const { url, redirect } = await data(
+      client.signIn.sso({ ...choice, callbackURL: "/app?a=1", newUserCallbackURL: "/new" }),
+    );
     assert.equal(redirect, true);
     landings.push((await browser.get(corp.authorize(url, person))).headers.get("location"));
     const { user } = await data(client.getSession());
@@ -110,8 +117,10 @@ test("an answer works once, in the browser that asked, and for the provider that
   await refused(other.get(back), 400, "SSO_WRONG_BROWSER");
   await refused(other.get(changed(otherBack, "code", code)), 400, "SSO_CODE_REJECTED");
   await refused(browser.get(back.replace("callback/corp", "callback/okta")), 400, "SSO_INVALID_STATE");
-  for (const state of ["made-up", ""]) await refused(browser.get(changed(back, "state", state)), 400, "SSO_INVALID_STATE");
-  for (const iss of [world.okta.issuer, ""]) await refused(browser.get(changed(back, "iss", iss)), 400, "SSO_WRONG_ISSUER");
+  for (const state of ["made-up", ""])
+    await refused(browser.get(changed(back, "state", state)), 400, "SSO_INVALID_STATE");
+  for (const iss of [world.okta.issuer, ""])
+    await refused(browser.get(changed(back, "iss", iss)), 400, "SSO_WRONG_ISSUER");
 
   const before = browser.copy();
   assert.equal((await browser.get(back)).status, 302);
@@ -166,7 +175,12 @@ test("Okta: userinfo fills in a thin ID token, if it is about the same person", 
   await turnsAway(okta, "SSO_WRONG_SUBJECT", thin, { userinfo: { ...userinfo, sub: "another" } });
   await turnsAway(okta, "SSO_PROVIDER_UNAVAILABLE", thin, { userinfo: 500 });
   // The verdict is on the address that came with it.
-  await turnsAway(okta, "SSO_EMAIL_NOT_VERIFIED", { email_verified: undefined }, { userinfo: { email_verified: true } });
+  await turnsAway(
+    okta,
+    "SSO_EMAIL_NOT_VERIFIED",
+    { email_verified: undefined },
+    { userinfo: { email_verified: true } },
+  );
   const browser = await admit(okta, thin, { userinfo });
   assert.deepEqual([(await userOf(browser)).email, await roleOf(browser)], [userinfo.email, "admin"]);
 });

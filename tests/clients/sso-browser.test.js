@@ -35,7 +35,10 @@ after(async () => {
 });
 
 async function visit(path, options) {
-  const visitor = await Visitor.open(browser, gateway.url, { alsoFrom: [corp.origin, gitea.origin, own.issuer], ...options });
+  const visitor = await Visitor.open(browser, gateway.url, {
+    alsoFrom: [corp.origin, gitea.origin, own.issuer],
+    ...options,
+  });
   await visitor.page.goto(path);
   return visitor;
 }
@@ -50,7 +53,9 @@ async function setUpAndSign(visitor) {
 
   const writes = () => backend.seen.filter(({ method }) => method === "POST").length;
   const before = writes();
-  const status = visitor.page.evaluate(async () => (await fetch("/api/v2/tokens/EURD/transfers", { method: "POST" })).status);
+  const status = visitor.page.evaluate(
+    async () => (await fetch("/api/v2/tokens/EURD/transfers", { method: "POST" })).status,
+  );
   await visitor.approve(PIN);
   assert.deepEqual([await status, writes()], [200, before + 1]);
 }

@@ -119,7 +119,10 @@ test("a webhook goes on after a restore, and past archived files and edited line
   const read = async (name) => (await readFile(gateway.path(name), "utf8")).trim().split("\n");
   const [archived, edited] = [await read(files.at(-3)), await read(files.at(-1))];
   await rm(gateway.path(files.at(-3)));
-  await writeFile(gateway.path(files.at(-1)), `${edited.with(0, edited[0].replace("UNAUTHORIZED", "ok")).join("\n")}\n`);
+  await writeFile(
+    gateway.path(files.at(-1)),
+    `${edited.with(0, edited[0].replace("UNAUTHORIZED", "ok")).join("\n")}\n`,
+  );
   const lost = [...archived, edited[0]].map((line) => JSON.parse(line).seq);
 
   receiver.status = 204;

@@ -141,7 +141,8 @@ fn the_body_scanner_cuts_out_one_member_and_one_comma() {
 fn no_backend_reads_other_facts_from_a_request_that_passes() {
     let amount = || one_of(&[r#""5""#, "7", "0.1", r#"["100",2]"#, "9007199254740993", r#""1e3""#, "null", "true"]);
     let payee = || one_of(&[r#""0xAb""#, r#""0xaB""#, r#""Bob""#, r#"["0xCd"]"#, "12", "null"]);
-    let twins: &[&str] = &["memo", "Amount", r"\u0061mount", "TO", "t_o", "token", "toKen", "tranſfers", "__proto__", "json"];
+    let twins: &[&str] =
+        &["memo", "Amount", r"\u0061mount", "TO", "t_o", "token", "toKen", "tranſfers", "__proto__", "json"];
     let extra = || prop::option::weighted(0.3, (one_of(twins), prop_oneof![amount(), payee()]));
     let payment = || {
         (amount(), payee(), extra()).prop_map(|(amount, to, extra)| {
@@ -151,7 +152,8 @@ fn no_backend_reads_other_facts_from_a_request_that_passes() {
     };
     let many = vec(payment(), 1..3).prop_map(|all| format!(r#"{{"transfers":[{}]}}"#, all.join(",")));
     let entry = (0..3_u8, one_of(&[r#","amount""#, r#","memo""#, r#","amount",0"#, r#","transfers",0,"amount""#, ""]));
-    let query = prop::option::weighted(0.2, one_of(&["page=1", "a=1&%61mount=9", "TO=x", "transfers[0][to]=x", "data=1"]));
+    let query =
+        prop::option::weighted(0.2, one_of(&["page=1", "a=1&%61mount=9", "TO=x", "transfers[0][to]=x", "data=1"]));
     let damage = prop::option::weighted(0.2, (any::<Index>(), soup(include_str!("../fuzz/words/facts.dict"), 3)));
     let inputs = (prop_oneof![3 => payment(), 1 => many], prop::option::of(vec(entry, 0..2)), query, damage);
     for_all(6_000, inputs, |(mut body, meta, query, damage)| {
@@ -164,13 +166,16 @@ fn no_backend_reads_other_facts_from_a_request_that_passes() {
             let at = at.index(body.len());
             body.splice(at..at, words);
         }
-        checks::facts::check(&[query.map(|query| format!("?{query}\n")).unwrap_or_default().into_bytes(), body].concat())
+        checks::facts::check(
+            &[query.map(|query| format!("?{query}\n")).unwrap_or_default().into_bytes(), body].concat(),
+        )
     });
 }
 
 #[test]
 fn amounts_add_compare_and_print_as_whole_numbers_of_a_small_unit_do() {
-    let amount = |units: u128| format!("{}.{:09}", units / 1_000_000_000, units % 1_000_000_000).parse::<Amount>().unwrap();
+    let amount =
+        |units: u128| format!("{}.{:09}", units / 1_000_000_000, units % 1_000_000_000).parse::<Amount>().unwrap();
     let units = || (any::<u128>(), 1..128_u32).prop_map(|(bits, shift)| bits >> shift);
     for_all(1_000, (units(), units()), |(one, other)| {
         let mut sum = amount(one);

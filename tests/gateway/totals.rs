@@ -50,7 +50,8 @@ async fn a_total_is_the_sum_of_its_window_through_refunds_and_sweeps() {
                 dalp_gateway::approval::ledger::sweep(store, &mut cursor, &site.server().config(), now).unwrap();
             }
             1..6 if !entries.is_empty() => {
-                let (_, _, receipt) = entries.remove(random.random_range(entries.len().saturating_sub(90)..entries.len()));
+                let (_, _, receipt) =
+                    entries.remove(random.random_range(entries.len().saturating_sub(90)..entries.len()));
                 change(store, now, |tx, ledger| ledger.give_back(tx, &receipt).unwrap());
             }
             _ => {

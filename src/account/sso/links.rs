@@ -128,7 +128,8 @@ pub fn check_domain(provider: &Provider, email: &Email) -> Result<(), Refusal> {
     if provider.asserts(email) {
         return Ok(());
     }
-    let message = format!("{email} is not in a domain that signs in through {}. Use your work account.", provider.label);
+    let message =
+        format!("{email} is not in a domain that signs in through {}. Use your work account.", provider.label);
     Err(Code::SsoForeignDomain.because(message))
 }
 

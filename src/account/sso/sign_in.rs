@@ -45,7 +45,8 @@ impl Arrival<'_> {
         let Self { context, provider, flow, person } = *self;
         unless_without_role(context.change(actor, |tx, mut actor| {
             let link = links::of(tx, provider, &actor.user.id)?;
-            let mut link = link.filter(|it| it.subject.as_ref() == Some(&person.subject)).ok_or(Code::SsoWrongSubject)?;
+            let mut link =
+                link.filter(|it| it.subject.as_ref() == Some(&person.subject)).ok_or(Code::SsoWrongSubject)?;
             if !flow.saw_sign_in(provider, person) {
                 return Err(Code::SsoNotFresh.into());
             }
@@ -104,7 +105,8 @@ impl Arrival<'_> {
             return Err(Code::SsoDeactivated.into());
         }
         if link.held {
-            let message = "The operator has recovered this account, which ended this way in. Ask them to link it again.";
+            let message =
+                "The operator has recovered this account, which ended this way in. Ask them to link it again.";
             return Err(Code::SsoNotLinked.because(message).into());
         }
         confinement::check_within(tx, provider, &link.organization_id, user)?;
@@ -114,12 +116,13 @@ impl Arrival<'_> {
             tx.put(&*link)?;
         }
         let groups = person.groups.as_ref().unwrap_or(&link.groups);
-        let member = links::follow_groups(context, tx, provider, link, groups).map_err(|failure| match failure.code() {
-            Code::LastOwner => Failure::Refused(Code::LastOwner.because(
-                "Your groups do not make you an owner, and you are the only one. Make someone else an owner first.",
-            )),
-            _ => failure,
-        })?;
+        let member =
+            links::follow_groups(context, tx, provider, link, groups).map_err(|failure| match failure.code() {
+                Code::LastOwner => Failure::Refused(Code::LastOwner.because(
+                    "Your groups do not make you an owner, and you are the only one. Make someone else an owner first.",
+                )),
+                _ => failure,
+            })?;
         if member.is_none() {
             sessions::end_where(tx, &user.id, |session| provider.confined || session.sso.is_some())?;
             return Ok(false);

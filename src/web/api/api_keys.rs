@@ -194,8 +194,14 @@ fn get(call: &mut Call<'_>, input: Get) -> Outcome<Key> {
 fn update(call: &mut Call<'_>, input: Update) -> Outcome<Key> {
     let Update { key_id, name, enabled, expires_in, metadata, permissions, allowed_ips, public_key, .. } = input;
     let binding = Rebinding::parse(allowed_ips, public_key)?;
-    let settings =
-        Settings { name, enabled, expires_in: expires_in.map(|time| time.map(seconds)), permissions, metadata, binding };
+    let settings = Settings {
+        name,
+        enabled,
+        expires_in: expires_in.map(|time| time.map(seconds)),
+        permissions,
+        metadata,
+        binding,
+    };
     show(call, api_keys::update(&call.context, call.actor()?, &key_id, &settings)?)
 }
 

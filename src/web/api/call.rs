@@ -62,7 +62,16 @@ impl<'a> Call<'a> {
         };
         let (accounts, config, now) = (&gateway.accounts, request.config, request.now);
         let context = Context { accounts, config, now, client, claim: Claim::default(), event: RefCell::new(event) };
-        Self { gateway, request, context, cookies: Vec::new(), redirect: None, is_page: false, quota: None, actor: None }
+        Self {
+            gateway,
+            request,
+            context,
+            cookies: Vec::new(),
+            redirect: None,
+            is_page: false,
+            quota: None,
+            actor: None,
+        }
     }
 
     /// Lets in a session that meets `access`.

@@ -118,7 +118,8 @@ fn record(gateway: &Gateway, call: &Call<'_>, endpoint: &Endpoint, refused: Opti
     let changed = refused.is_none() && endpoint.changes && event.user.is_some();
     // Lockouts bound the values that are evaluated. Anyone can cause the other refusals of a sign-in.
     let evaluated = [Code::InvalidEmailOrPassword, Code::InvalidCode, Code::InvalidBackupCode];
-    let is_evaluated = |code| evaluated.contains(&code) || (code == Code::SsoRequired && endpoint.signs_in == Some("password"));
+    let is_evaluated =
+        |code| evaluated.contains(&code) || (code == Code::SsoRequired && endpoint.signs_in == Some("password"));
     event.is_unproven =
         call.is_signing_in() && endpoint.signs_in.is_some() && refused.is_some_and(|code| !is_evaluated(code));
     if refused.is_some() && event.user.is_none() && endpoint.signs_in.is_none() {

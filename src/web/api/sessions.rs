@@ -184,7 +184,11 @@ fn get_session(call: &mut Call<'_>, _: Nothing) -> Outcome<Option<CurrentSession
         },
         user: UserWithWallet {
             user: views::User::new(&profile.user, now),
-            has_password: !confinement::lacks_password(call.request.config, &mut call.context.store().view(), &profile.user)?,
+            has_password: !confinement::lacks_password(
+                call.request.config,
+                &mut call.context.store().view(),
+                &profile.user,
+            )?,
             pincode_enabled: wallet.is_set(Factor::Pincode),
             wallet_two_factor_enabled: wallet.is_set(Factor::Otp),
             secret_codes_confirmed: wallet.is_set(Factor::SecretCodes),

@@ -6,8 +6,8 @@ use super::endpoint::Endpoint;
 use super::views::{STATUS, Status, wire};
 use crate::account::sign_in::{CHALLENGE_LIFETIME, SignIn};
 use crate::account::sso::flow::{Answer, Flow, Intent, Returns};
-use crate::account::sso::sign_in::Arrival;
 use crate::account::sso::logout;
+use crate::account::sso::sign_in::Arrival;
 use crate::account::{Actor, confinement, fields};
 use crate::config::{Config, Provider};
 use crate::credential::random;
@@ -18,14 +18,24 @@ use crate::web::refusal::with_parameter;
 pub(super) fn endpoints() -> Vec<Endpoint> {
     vec![
         Endpoint::post("sign-in/sso", Anyone, sign_in, "Begin a sign-in at a provider").changes(false),
-        Endpoint::post("sso/reauthenticate", Session, reauthenticate, "Begin making this session fresh at its provider")
-            .changes(false),
+        Endpoint::post(
+            "sso/reauthenticate",
+            Session,
+            reauthenticate,
+            "Begin making this session fresh at its provider",
+        )
+        .changes(false),
         Endpoint::post("sso/link", Enrolled, link, "Begin linking one's account to a provider").fresh().changes(false),
         Endpoint::get("sso/callback/{provider}", Anyone, callback, "Where a provider sends the browser back to")
             .changes(true)
             .signs_in("sso"),
-        Endpoint::post("sso/backchannel-logout/{provider}", Anyone, log_out, "Where a provider posts a logout, as a form")
-            .takes_form(),
+        Endpoint::post(
+            "sso/backchannel-logout/{provider}",
+            Anyone,
+            log_out,
+            "Where a provider posts a logout, as a form",
+        )
+        .takes_form(),
     ]
 }
 
@@ -204,11 +214,14 @@ fn depart(
 }
 
 fn choose<'a>(config: &'a Config, input: &Begin, email: Option<&Email>) -> Result<&'a Provider, Refusal> {
-    let [name, slug, domain] = [&input.provider_id, &input.organization_slug, &input.domain].map(|it| given(it.clone()));
+    let [name, slug, domain] =
+        [&input.provider_id, &input.organization_slug, &input.domain].map(|it| given(it.clone()));
     let serving = |email: &Email| config.sso.iter().filter(|it| it.asserts(email)).min_by_key(|it| !it.required);
     let found = match (name, slug, domain, email) {
         (Some(name), ..) => config.provider(&name),
-        (_, Some(slug), ..) => config.sso.iter().find(|it| fields::fold_slug(&it.organization) == fields::fold_slug(&slug)),
+        (_, Some(slug), ..) => {
+            config.sso.iter().find(|it| fields::fold_slug(&it.organization) == fields::fold_slug(&slug))
+        }
         (_, _, Some(domain), _) => Email::parse(&format!("a@{domain}")).ok().and_then(|email| serving(&email)),
         (.., Some(email)) => serving(email),
         _ => return Err(Refusal::invalid("providerId", "send it, or else email, domain or organizationSlug")),

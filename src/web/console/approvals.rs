@@ -188,7 +188,9 @@ fn vote(
     let key = match verified.filter(|_| ballot.takes_wallet) {
         Some(verified) if verified.holds_for(&tx.wallet(&viewer.user())?) => None,
         Some(_) => {
-            return Err(Code::WalletVerificationRequired.because("The wallet changed meanwhile. Confirm again.").into());
+            return Err(Code::WalletVerificationRequired
+                .because("The wallet changed meanwhile. Confirm again.")
+                .into());
         }
         None => {
             context.event.borrow_mut().verification = assertion.map(|_| SECURITY_KEY);

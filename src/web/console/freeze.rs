@@ -111,7 +111,9 @@ fn lift(call: &Call<'_>) -> Outcome<Reply> {
         user.check_active(context.now)?;
         users::check_admin(&user)?;
         if !verified.holds_for(&tx.wallet(&user.id)?) {
-            return Err(Code::WalletVerificationRequired.because("The wallet changed meanwhile. Confirm again.").into());
+            return Err(Code::WalletVerificationRequired
+                .because("The wallet changed meanwhile. Confirm again.")
+                .into());
         }
         Ok(freezing::lift(context, tx, organization.as_ref())?.ok_or_else(unknown)?)
     })?;

@@ -30,7 +30,10 @@ pub fn render(request: &Request<'_>, refusal: &Refusal) -> anyhow::Result<Reply>
     // Inline, since `/auth/**` may be the backend's, and that may be what is down.
     let styles = assets::page_styles(pages);
     let page = ErrorPage {
-        frame: Frame::new(pages, if refusal.code.name().starts_with("SSO_") { "Signing in did not work" } else { title(status) }),
+        frame: Frame::new(
+            pages,
+            if refusal.code.name().starts_with("SSO_") { "Signing in did not work" } else { title(status) },
+        ),
         styles: &styles,
         refusal,
         wait: refusal.retry_after.map(|wait| in_words(wait.as_secs_f64().ceil() as u64)),

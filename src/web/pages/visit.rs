@@ -71,7 +71,8 @@ impl<'a> Visit<'a> {
         let (user, mut tx) = (profile.as_ref().map(|profile| &profile.user), context.store().view());
         let provider = user.map_or(Ok(None), |user| confinement::way_in(config, &mut tx, &user.id))?;
         let has_password = !user.map_or(Ok(false), |user| confinement::lacks_password(config, &mut tx, user))?;
-        let mut visit = Self { gateway, request, config, context, profile, provider, has_password, destination: "/".to_owned() };
+        let mut visit =
+            Self { gateway, request, config, context, profile, provider, has_password, destination: "/".to_owned() };
         if let Some(address) =
             visit.parameter("redirectTo").filter(|to| config.server.origins.return_address(to).is_ok())
         {

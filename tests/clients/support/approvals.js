@@ -43,7 +43,8 @@ let sent = 0;
 /** A body that no other test sends. */
 export const large = (amount = "250000") => ({ amount, to: RECIPIENT, memo: `invoice ${++sent}` });
 
-export const transfer = (person, body, path = TRANSFER) => person.browser.post(path, body, person.pin && pin(person.pin));
+export const transfer = (person, body, path = TRANSFER) =>
+  person.browser.post(path, body, person.pin && pin(person.pin));
 
 /** The id in an answer that must say that its request is held. */
 export function heldAs(answer) {

@@ -4,13 +4,25 @@ import assert from "node:assert/strict";
 import { apiKeyClient } from "@better-auth/api-key/client";
 import { passkeyClient } from "@better-auth/passkey/client";
 import { createAuthClient } from "better-auth/client";
-import { adminClient, deviceAuthorizationClient, organizationClient, twoFactorClient } from "better-auth/client/plugins";
+import {
+  adminClient,
+  deviceAuthorizationClient,
+  organizationClient,
+  twoFactorClient,
+} from "better-auth/client/plugins";
 
 export function authClient(browser, fetch = browser.fetch) {
   return createAuthClient({
     baseURL: browser.gateway.url,
     fetchOptions: { customFetchImpl: fetch },
-    plugins: [twoFactorClient(), organizationClient(), adminClient(), apiKeyClient(), passkeyClient(), deviceAuthorizationClient()],
+    plugins: [
+      twoFactorClient(),
+      organizationClient(),
+      adminClient(),
+      apiKeyClient(),
+      passkeyClient(),
+      deviceAuthorizationClient(),
+    ],
   });
 }
 

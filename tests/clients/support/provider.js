@@ -26,7 +26,9 @@ export function newKey(alg = "ES256") {
 
 /** A server on a free port with the gateway's own certificate, so that the same clients reach it. */
 export async function serveBeside(gateway) {
-  const [cert, key] = await Promise.all(["fullchain", "privkey"].map((it) => readFile(gateway.path(`certs/${it}.pem`))));
+  const [cert, key] = await Promise.all(
+    ["fullchain", "privkey"].map((it) => readFile(gateway.path(`certs/${it}.pem`))),
+  );
   const server = createServer({ cert, key }).listen(0, "127.0.0.1");
   await once(server, "listening");
   const close = () => {
@@ -130,7 +132,9 @@ class Provider {
     }
     if (path === "/userinfo") {
       const { claims, twists } = this.#grants.get(headers.authorization.replace("Bearer ", ""));
-      return typeof twists.userinfo === "number" ? [twists.userinfo, {}] : [200, { sub: claims.sub, ...twists.userinfo }];
+      return typeof twists.userinfo === "number"
+        ? [twists.userinfo, {}]
+        : [200, { sub: claims.sub, ...twists.userinfo }];
     }
     if (path !== "/.well-known/openid-configuration") return [404, {}];
     const { issuer } = this;

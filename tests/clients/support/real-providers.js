@@ -57,14 +57,22 @@ export async function startOidcProvider(gateway) {
   server.on("request", async (request, response) => {
     if (!request.url.startsWith("/interaction/")) return serve(request, response);
     if (request.method === "GET") {
-      return response.setHeader("content-type", "text/html").end(page('<form method="post"><button>I am Anna</button></form>'));
+      return response
+        .setHeader("content-type", "text/html")
+        .end(page('<form method="post"><button>I am Anna</button></form>'));
     }
     const grant = new provider.Grant({ accountId: ANNA.login, clientId: client.client_id });
     grant.addOIDCScope((await provider.interactionDetails(request, response)).params.scope);
     const login = { accountId: ANNA.login, amr: ["pwd", "mfa"] };
     await provider.interactionFinished(request, response, { login, consent: { grantId: await grant.save() } });
   });
-  const settings = { ...client, issuer: origin, ca: gateway.caFile, domains: ["bank.test"], roles: { treasury: "admin" } };
+  const settings = {
+    ...client,
+    issuer: origin,
+    ca: gateway.caFile,
+    domains: ["bank.test"],
+    roles: { treasury: "admin" },
+  };
   return { origin, settings, close };
 }
 
@@ -83,12 +91,20 @@ export async function startGitea(gateway) {
   const [where, env] = [["--work-path", home, "--config", join(home, "app.ini")], { ...process.env, HOME: home }];
   const child = spawn(tool("gitea"), ["web", ...where], { cwd: home, env, stdio: "ignore" });
   process.on("exit", () => child.kill());
-  await until("Gitea", () => fetch(`${origin}/api/healthz`).then(({ ok }) => ok, () => false));
+  await until("Gitea", () =>
+    fetch(`${origin}/api/healthz`).then(
+      ({ ok }) => ok,
+      () => false,
+    ),
+  );
 
   const user = ["--username", ANNA.login, "--password", ANNA.password, "--email", "anna@forge.test"];
   await run(tool("gitea"), ["admin", "user", "create", ...user, "--must-change-password=false", ...where], { env });
   const create = async (path, json) => {
-    const headers = { authorization: `Basic ${btoa(`${ANNA.login}:${ANNA.password}`)}`, "content-type": "application/json" };
+    const headers = {
+      authorization: `Basic ${btoa(`${ANNA.login}:${ANNA.password}`)}`,
+      "content-type": "application/json",
+    };
     const response = await fetch(`${origin}/api/v1/${path}`, { method: "POST", headers, body: JSON.stringify(json) });
     assert.equal(response.status, 201, path);
     return response.json();
@@ -98,7 +114,13 @@ export async function startGitea(gateway) {
   const { client_id, client_secret } = await create("user/applications/oauth2", application);
   return {
     origin,
-    settings: { issuer: origin, client_id, client_secret, domains: ["forge.test"], roles: { "treasury:owners": "admin" } },
+    settings: {
+      issuer: origin,
+      client_id,
+      client_secret,
+      domains: ["forge.test"],
+      roles: { "treasury:owners": "admin" },
+    },
     close: () => child.kill() && once(child, "exit"),
   };
 }

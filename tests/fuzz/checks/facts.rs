@@ -84,7 +84,8 @@ fn read(query: &str, body: &[u8], protocol: Protocol) -> Option<Facts> {
     let sources = Sources { asset: parse(&["{token}"]), amount: parse(&AMOUNTS), destination: parse(&DESTINATIONS) };
     let headers = &HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/json"))]);
     let (scanned, target) = (scan(&Bytes::copy_from_slice(body), protocol).ok()?, format!("/tokens/0xAb?{query}"));
-    let reading = sources.read(Message { method: &Method::POST, target: &target, headers, body: &scanned.body, protocol });
+    let reading =
+        sources.read(Message { method: &Method::POST, target: &target, headers, body: &scanned.body, protocol });
     reading.unreadable.is_empty().then_some(reading.facts)
 }
 

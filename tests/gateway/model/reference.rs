@@ -141,7 +141,8 @@ impl Model {
                 let identity = self.authorize(user, organization.ok_or("NO_ACTIVE_ORGANIZATION")?, route, write)?;
                 self.sessions[index].renewed_at = self.renewal(index);
                 if route.signing && write {
-                    let verify = |model: &mut Self| model.verify_wallet(user, pin.ok_or("WALLET_VERIFICATION_REQUIRED")?);
+                    let verify =
+                        |model: &mut Self| model.verify_wallet(user, pin.ok_or("WALLET_VERIFICATION_REQUIRED")?);
                     self.sign(identity, route, payment, verify)?;
                 }
                 Ok(Some(identity))

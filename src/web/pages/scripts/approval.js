@@ -42,7 +42,9 @@ function showParticulars(held) {
     "Asked by": [text(asker(held)), text(key ? (key.name ?? key.id) : requester.name, "hint")],
     "Asked on": [text(when(held.createdAt))],
     "Held by": [text(held.rules.join(", "))],
-    Needs: held.needs.map(({ roles, count, approved }) => text(`${count} × ${roles.join(" or ")}: ${approved} approved`)),
+    Needs: held.needs.map(({ roles, count, approved }) =>
+      text(`${count} × ${roles.join(" or ")}: ${approved} approved`),
+    ),
     "Approved by": held.approvers.map(({ email, with: factor, at }) =>
       text(`${email}, with their ${factor.replace("-", " ")}, ${when(at)}`),
     ),

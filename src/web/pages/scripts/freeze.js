@@ -26,7 +26,11 @@ for (const button of all("[data-lift]")) {
   button.onclick = () =>
     attempt(find("#state", HTMLElement), async () => {
       const whose = button.closest("li")?.querySelector("bdi")?.textContent;
-      await post("freeze/lift", organizationId ? { organizationId } : { scope: "deployment" }, `Lift the freeze: ${whose}`);
+      await post(
+        "freeze/lift",
+        organizationId ? { organizationId } : { scope: "deployment" },
+        `Lift the freeze: ${whose}`,
+      );
       location.reload();
     });
 }
