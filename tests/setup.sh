@@ -130,6 +130,7 @@ if [[ $1 == test || $1 == tools ]]; then
   need_conda go go-nocgo
   need_pip jupyter-lab 'jupyterlab==4.*'
   need_pip django-admin 'django==5.2.*'
+  need_pip scim2 'scim2-tester==0.6.5' 'scim2-client[httpx2]==0.14.1' 'scim2-models==0.12.4'
 fi
 
 if ! command -v cargo >/dev/null; then

@@ -4,6 +4,7 @@
 //! linked account has nothing beyond that provider's organization: no other membership, no platform
 //! role, and no invitation that its address would reveal.
 
+use super::scim::forget;
 use crate::config::{Config, Provider};
 use crate::model::{Code, Email, OrgId, Outcome, ProviderSession, Refusal, SsoLink, User, UserId};
 use crate::store::Tx;
@@ -88,6 +89,7 @@ pub fn requirement(config: &Config, email: &Email) -> Option<Refusal> {
 
 /// Removes a link, and with it the provider's word for the address.
 pub fn unlink(tx: &mut Tx<'_>, user: &UserId) -> anyhow::Result<Option<SsoLink>> {
+    forget::person(tx, user)?;
     let link = tx.delete::<SsoLink>(user)?;
     if link.as_ref().is_some_and(|link| link.vouched)
         && let Some(user) = tx.get::<User>(user)?

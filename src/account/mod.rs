@@ -27,6 +27,7 @@ pub mod reach;
 mod rebinding;
 pub mod recovery;
 pub mod reset_links;
+pub mod scim;
 pub mod sessions;
 pub mod sign_in;
 pub mod sso;

@@ -4,6 +4,7 @@ use serde_json::Value;
 
 use super::memberships::enter;
 pub use super::memberships::joined;
+use super::scim::forget;
 use super::{Actor, Context, api_keys, confinement, fields, members, quotas, sessions};
 use crate::credential::random;
 use crate::identity::tenants;
@@ -123,6 +124,7 @@ pub fn erase(tx: &mut Tx<'_>, id: &OrgId) -> anyhow::Result<()> {
         // Or the provider would keep a way into an account that is confined no longer.
         sessions::end_where(tx, &link.user_id, |session| session.sso.is_some())?;
     }
+    forget::groups(tx, id)?;
     tx.delete::<Organization>(id).map(drop)
 }
 

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::mail::Letter;
+use super::scim::forget;
 use super::withdrawals::{self, Cause};
 use super::{Actor, Context, Grants, confinement, fields, members, memberships, sessions, tickets};
 use crate::credential::random;
@@ -160,6 +161,7 @@ pub fn erase(tx: &mut Tx<'_>, id: &UserId) -> Outcome<()> {
     tx.delete_where(GUESSES_AT_USER, id, |_| true)?;
     tx.delete::<Wallet>(id)?;
     tx.delete::<SsoLink>(id)?;
+    forget::person(tx, id)?;
     if let Some(user) = tx.delete::<User>(id)? {
         // Or a link that they hold would make them a new account.
         let invitations = tx.list(INVITATIONS_TO_EMAIL, &user.email)?;

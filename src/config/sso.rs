@@ -106,6 +106,13 @@ pub(super) fn read(all: &Table<'_>, roles: &Roles, has_backend: bool) -> Vec<Pro
             if new.scim_token.is_some() && new.scim_token == other.scim_token {
                 table.error("scim_token", format_args!("is also that of sso.{}", other.name), "give each its own");
             }
+            if new.scim_token.is_some()
+                && other.scim_token.is_some()
+                && (&new.issuer, &new.organization) == (&other.issuer, &other.organization)
+            {
+                let fault = format_args!("would reach the people of sso.{}, by the same issuer", other.name);
+                table.error("scim_token", fault, "give a token to one of them");
+            }
             if (new.required || other.required)
                 && new.organization != other.organization
                 && let Some(domain) = new.domains.iter().find(|domain| other.domains.contains(domain))

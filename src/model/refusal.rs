@@ -170,6 +170,7 @@ codes! {
     SsoAlreadyLinked 403 "SSO_ALREADY_LINKED" "This account, or that person at the provider, is linked to another. Ask the operator to unlink it.";
     SsoEmailTaken 403 "SSO_EMAIL_TAKEN" "The address at the provider has changed to that of another account here. Ask the operator.";
     SsoOutOfReach 403 "SSO_OUT_OF_REACH" "This account belongs to another organization than the provider's. Sign in another way.";
+    ScimConflict 409 "SCIM_CONFLICT" "Another user or group has this name or address.";
     SsoDeactivated 403 "SSO_DEACTIVATED" "Your organization has deactivated this account. Ask your IT department.";
 }
 

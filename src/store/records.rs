@@ -14,6 +14,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::engine::Notice;
+use crate::credential::sha256;
 use crate::model::{
     AcmeAccount, Allowance, ApiKey, BackendChange, BackendName, BackendWallet, Claim, Deployment, DeviceRequest,
     Guesses, HostCertificate, Invitation, KeyLimit, KeyUse, Member, Organization, Passkey, Session, SigningKeys,
@@ -21,6 +22,7 @@ use crate::model::{
 };
 use crate::model::{ApprovalKey, CarriedSession, HeldContent, HeldRequest, Tenure};
 use crate::model::{Freeze, KeyBinding, LostNonces, SpentNonce, UserId};
+use crate::model::{ScimGroup, ScimMember, ScimUser};
 
 pub trait Record: Serialize + DeserializeOwned {
     const KIND: &'static str;
@@ -77,6 +79,17 @@ pub const REQUESTS_OF_ORGANIZATION: Many<HeldRequest> = Many("organization", Pha
 pub const TENURES_OF_USER: Many<Tenure> = Many("user", PhantomData);
 pub const APPROVAL_KEYS_OF_USER: Many<ApprovalKey> = Many("user", PhantomData);
 
+pub const SCIM_USERS: Many<ScimUser> = Many("directory", PhantomData);
+pub const SCIM_USER_BY_NAME: Unique<ScimUser> = Unique("name", PhantomData);
+pub const SCIM_USERS_BY_EMAIL: Many<ScimUser> = Many("email", PhantomData);
+pub const SCIM_USERS_BY_EXTERNAL_ID: Many<ScimUser> = Many("external", PhantomData);
+pub const SCIM_GROUPS: Many<ScimGroup> = Many("directory", PhantomData);
+pub const SCIM_GROUP_BY_NAME: Unique<ScimGroup> = Unique("name", PhantomData);
+pub const SCIM_GROUPS_BY_EXTERNAL_ID: Many<ScimGroup> = Many("external", PhantomData);
+pub const SCIM_GROUPS_OF_ORGANIZATION: Many<ScimGroup> = Many("organization", PhantomData);
+pub const SCIM_MEMBERS_OF_GROUP: Many<ScimMember> = Many("group", PhantomData);
+pub const SCIM_GROUPS_OF_USER: Many<ScimMember> = Many("user", PhantomData);
+
 macro_rules! records {
     ($($type:ident $kind:literal |$r:pat_param| id $id:expr $(, indexes $indexes:expr)? $(, notice $notice:expr)?;)*) => {$(
         impl Record for $type {
@@ -112,6 +125,24 @@ records! {
         indexes r.subject.iter()
             .map(|subject| LINK_BY_SUBJECT.key(pair(&r.issuer, subject)))
             .chain([LINKS_OF_ORGANIZATION.key(&r.organization_id, r)]);
+    ScimUser "scim_user" |r| id r.user_id,
+        indexes [
+            SCIM_USERS.key(&r.directory, r),
+            SCIM_USER_BY_NAME.key(within(&r.directory, &r.profile.user_name.to_lowercase())),
+            SCIM_USERS_BY_EMAIL.key(within(&r.directory, &r.email.folded()), r),
+        ]
+        .into_iter()
+        .chain(r.profile.external_id.iter().map(|id| SCIM_USERS_BY_EXTERNAL_ID.key(within(&r.directory, id), r)));
+    ScimGroup "scim_group" |r| id r.id,
+        indexes [
+            SCIM_GROUPS.key(&r.directory, r),
+            SCIM_GROUP_BY_NAME.key(within(&r.directory, &r.name.to_lowercase())),
+            SCIM_GROUPS_OF_ORGANIZATION.key(&r.organization_id, r),
+        ]
+        .into_iter()
+        .chain(r.external_id.iter().map(|id| SCIM_GROUPS_BY_EXTERNAL_ID.key(within(&r.directory, id), r)));
+    ScimMember "scim_member" |r| id pair(&r.group_id, &r.user_id),
+        indexes [SCIM_MEMBERS_OF_GROUP.key(&r.group_id, r), SCIM_GROUPS_OF_USER.key(&r.user_id, r)];
     Ticket "ticket" |r| id r.secret.0, indexes [TICKETS_OF_USER.key(&r.user_id, r)];
     TrustedDevice "device" |r| id r.id, indexes [DEVICES_OF_USER.key(&r.user_id, r)];
     DeviceRequest "device_request" |r| id r.slot, indexes [DEVICE_REQUEST_BY_CODE.key(&r.device_code)];
@@ -196,6 +227,11 @@ pub fn freezes_subject() -> UserId {
 /// The id of a record that belongs to two things: a member's organization and user, say.
 pub fn pair(first: impl AsRef<str>, second: impl AsRef<str>) -> String {
     format!("{}:{}", first.as_ref().replace('%', "%25").replace(':', "%3A"), second.as_ref())
+}
+
+/// Stands for a value within a scope, and is short however long they are.
+pub fn within(scope: &str, value: &str) -> String {
+    hex::encode(sha256(pair(scope, value).as_bytes()))
 }
 
 impl<R: Record> Unique<R> {

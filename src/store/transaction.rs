@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
-use percent_encoding::percent_decode_str;
+use percent_encoding::{percent_decode, percent_decode_str};
 
 use super::engine::{Batch, Engine};
 use super::records::{self, INVITATIONS_TO_EMAIL, Many, Record, USER_BY_EMAIL, Unique, pair};
@@ -61,6 +61,13 @@ impl<'a> Tx<'a> {
     /// How many [`Self::list`] would return, without reading them.
     pub fn count<R: Record>(&mut self, index: Many<R>, value: impl AsRef<str>) -> Result<usize> {
         Ok(self.entries(index, value)?.len())
+    }
+
+    /// The ids of what [`Self::list`] would return, without reading it.
+    pub fn ids<R: Record>(&mut self, index: Many<R>, value: impl AsRef<str>) -> Result<Vec<String>> {
+        let start = records::key::<R>("").len();
+        let id = |key: &Vec<u8>| Ok(percent_decode(key.get(start..).unwrap_or_default()).decode_utf8()?.into_owned());
+        self.entries(index, value)?.values().map(id).collect()
     }
 
     /// Reads these records in one go, so that getting each then costs no round trip.

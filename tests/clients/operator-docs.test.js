@@ -35,9 +35,9 @@ test("docs/configuration.md lists exactly the keys that the loader takes", async
   // The keys of these are the operator's own names.
   for (const name of ["roles", "facts", "lists"]) documented.delete(name);
   for (const [name, keys] of documented) {
-    const table =
-      { routes: [unknown], rules: [unknown], webhooks: [unknown], upstreams: { app: unknown } }[name] ?? unknown;
-    assert.deepEqual(keys, await known({ [name]: table }, name === "upstreams" ? "upstreams.app." : `${name}.`), name);
+    const isNamed = ["upstreams", "sso"].includes(name);
+    const table = isNamed ? { app: unknown } : ["routes", "rules", "webhooks"].includes(name) ? [unknown] : unknown;
+    assert.deepEqual(keys, await known({ [name]: table }, isNamed ? `${name}.app.` : `${name}.`), name);
   }
 });
 

@@ -3,6 +3,7 @@
 
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { addProviders, OVERREACHES, PROVIDER_GRANTS, PROVIDER_REMOVALS } from "./power/providers.js";
 import { GRANTS, REMOVALS, UPSETS } from "./power/steps.js";
 import { World } from "./power/world.js";
 import { started } from "./support/operating.js";
@@ -13,12 +14,16 @@ const CONFIG = {
   accounts: { address_attempts: 1_000_000 },
   roles: { minter: { token: ["read", "write"] } },
 };
-const STEPS = { ...GRANTS, ...REMOVALS, ...UPSETS };
+const [OFTEN, TWICE] = [
+  { ...GRANTS, ...PROVIDER_GRANTS },
+  { ...REMOVALS, ...PROVIDER_REMOVALS, ...OVERREACHES, ...UPSETS },
+];
+const STEPS = { ...OFTEN, ...TWICE };
 
-/** Every removal and upset twice, among enough grants that there is something to take. */
+/** Every removal, overreach and upset twice, among enough grants that there is something to take. */
 function deal(world) {
   const times = (count, steps) => Object.keys(steps).flatMap((name) => Array(count).fill(name));
-  const deck = [...times(9, GRANTS), ...times(2, REMOVALS), ...times(2, UPSETS)];
+  const deck = [...times(9, OFTEN), ...times(2, TWICE)];
   return Array.from({ length: deck.length }, () => deck.splice(world.draw(deck.length), 1)[0]);
 }
 
@@ -27,11 +32,12 @@ test("nothing that was taken away signs again, and every change has its line", a
     const seed = Number(process.env.SOAK_SEED ?? 1) + round;
     const [world, taken] = [new World(await started(t, CONFIG), seed), []];
     await world.populate();
+    await addProviders(t, world);
     try {
       for (const name of deal(world)) {
         taken.push(name);
         if ((await STEPS[name](world)) === false) taken.pop();
-        else await world.check(name in UPSETS ? Infinity : 4);
+        else await world.check(name in UPSETS || name in OVERREACHES ? Infinity : 4);
       }
       await world.check(Infinity);
     } catch (cause) {
@@ -41,6 +47,6 @@ test("nothing that was taken away signs again, and every change has its line", a
     await world.gateway.stop();
     const reached = JSON.stringify({ seed, steps: taken.length, kinds: new Set(taken).size, ...world.tally });
     t.diagnostic(reached);
-    assert.ok(new Set(taken).size >= 28 && Object.values(world.tally).every((count) => count > 10), reached);
+    assert.ok(new Set(taken).size >= 38 && Object.values(world.tally).every((count) => count > 10), reached);
   }
 });

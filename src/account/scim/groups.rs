@@ -85,6 +85,7 @@ fn apply(directory: &Directory<'_>, tx: &mut Tx<'_>, mut group: ScimGroup, edits
     } else if touched.is_empty() {
         return Ok(group);
     }
+    directory.context.note("people", touched.len());
     group.updated_at = directory.context.now;
     tx.put(&group)?;
     tx.preload::<SsoLink>(&touched)?;

@@ -23,6 +23,10 @@ pub fn create(directory: &Directory<'_>, profile: &ScimProfile) -> Outcome<ScimU
             }
             Some(user) => {
                 let link = links::of(tx, provider, &user.id)?.ok_or_else(|| taken(&email))?;
+                // The address may be a successor's now, and the leaver needs no provider to sign in.
+                if !link.active && (user.password.is_some() || tx.count(PASSKEYS_OF_USER, &user.id)? > 0) {
+                    return Err(left_behind(&email).into());
+                }
                 (user, link)
             }
         };
@@ -120,6 +124,7 @@ fn activate(directory: &Directory<'_>, tx: &mut Tx<'_>, mut link: SsoLink) -> Ou
 
 /// Their keys, invitations and held requests go with the membership. Even the last owner leaves.
 fn deactivate(directory: &Directory<'_>, tx: &mut Tx<'_>, mut link: SsoLink) -> Outcome<()> {
+    tx.insist();
     link.active = false;
     tx.put(&link)?;
     directory.context.note("sessions", directory.end_sessions(tx, &link.user_id)?);
@@ -145,6 +150,13 @@ fn address(directory: &Directory<'_>, profile: &ScimProfile) -> Result<Email, Re
         let domains = directory.provider.domains.join(", ");
         Refusal::invalid("userName", format_args!("it, or one of emails, must be an address at {domains}"))
     })
+}
+
+fn left_behind(email: &Email) -> Refusal {
+    Code::ScimConflict.because(format!(
+        "{email} belongs to a deleted person who has a password or a passkey. The operator must remove that account \
+         or, if this is the same person, unlink it and link it again."
+    ))
 }
 
 fn taken(email: &Email) -> Refusal {

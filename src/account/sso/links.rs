@@ -1,5 +1,6 @@
 //! The steps that signing in, provisioning and the operator's commands share.
 
+use crate::account::scim::forget;
 use crate::account::{Context, confinement, fields, members, sessions, users};
 use crate::config::Provider;
 use crate::identity::tenants;
@@ -63,7 +64,11 @@ pub fn attach(
         }
     }
     let vouched = tx.get::<SsoLink>(&user.id)?.is_some_and(|earlier| earlier.vouched);
-    let base = of(tx, provider, &user.id)?.unwrap_or_else(|| blank(context, provider, organization, user));
+    let earlier = of(tx, provider, &user.id)?;
+    if earlier.is_none() {
+        forget::person(tx, &user.id)?;
+    }
+    let base = earlier.unwrap_or_else(|| blank(context, provider, organization, user));
     let link =
         SsoLink { provider: provider.name.clone(), subject: subject.map(str::to_owned), held: false, vouched, ..base };
     tx.put(&link)?;

@@ -113,7 +113,8 @@ impl Exchange<'_> {
             Own::Pages => &self.site.pages,
             Own::Gateway | Own::HandOver => &self.site.own,
         };
-        let body = body::read(session, web::api::LARGEST_BODY, self.site.config.limits.body_timeout).await?;
+        let largest = web::api::largest_body(&self.site.config, &path, &session.req_header().headers);
+        let body = body::read(session, largest, self.site.config.limits.body_timeout).await?;
         if own == Own::Gateway
             && let Some(entry) = console::find(&session.req_header().method, &path)?
         {

@@ -12,6 +12,7 @@ mod openapi;
 mod organizations;
 mod passkeys;
 mod passwords;
+mod scim;
 mod sessions;
 mod sso;
 mod two_factor;
@@ -24,7 +25,7 @@ use std::sync::LazyLock;
 
 use bytes::Bytes;
 use http::header::SET_COOKIE;
-use http::{Method, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 
 pub(super) use endpoint::Input;
 pub use endpoint::{Access, Endpoint};
@@ -33,6 +34,7 @@ pub use openapi::describe;
 use self::call::Call;
 use super::{Reply, Request, refusal};
 use crate::audit::{Event, OK};
+use crate::config::Config;
 use crate::gateway::Gateway;
 use crate::identity::wallet as wallet_check;
 use crate::model::{Code, Failure};
@@ -61,8 +63,16 @@ pub static ENDPOINTS: LazyLock<Vec<Endpoint>> = LazyLock::new(|| {
     groups.into_iter().flatten().collect()
 });
 
+/// For a request that the gateway answers by itself.
+pub fn largest_body(config: &Config, path: &str, headers: &HeaderMap) -> u64 {
+    scim::largest_body(config, path, headers).unwrap_or(LARGEST_BODY)
+}
+
 /// The answer, and the code if it is a refusal. Blocks.
 pub fn handle(gateway: &Gateway, request: &Request<'_>, body: &Bytes) -> (Reply, Option<Code>) {
+    if let Some(answer) = scim::handle(gateway, request, body) {
+        return answer;
+    }
     let path = request.path.strip_prefix(BASE).unwrap_or_default().trim_end_matches('/');
     let method = if request.method == Method::HEAD { &Method::GET } else { request.method };
     let endpoint = match ENDPOINTS.iter().find(|endpoint| endpoint.is_at(path)) {

@@ -8,12 +8,12 @@ import { writes } from "./world.js";
 
 const ROLES = ["admin", "admin", "minter", "member"];
 const scope = (write) => ({ token: write ? ["read", "write"] : ["read"] });
-const free = (person) => !person.ban;
+const free = (person) => !person.ban && person.active;
 const member = (person) => person.role !== null;
 const outsider = (person) => person.role === null;
 
 /** A step on someone who `fits`. */
-const on = (fits, step) => (world) => {
+export const on = (fits, step) => (world) => {
   const person = world.someone(fits);
   return person !== undefined && step(world, person);
 };
@@ -27,17 +27,17 @@ const onLive = (kind, fits, step) => (world) => {
 const ofFree = (thing) => free(thing.person);
 const any = () => true;
 
-function join(world, person, role) {
+export function join(world, person, role) {
   person.role = role;
   world.end(world.invitations, ({ to }) => to === person);
 }
 
-function leave(world, person) {
+export function leave(world, person) {
   join(world, person, null);
   world.strip(person, "keys", "invitations");
 }
 
-function setRole(world, person, role) {
+export function setRole(world, person, role) {
   person.role = role;
   if (role !== "admin") world.strip(person, "invitations");
 }
@@ -160,7 +160,7 @@ export const GRANTS = {
     join(world, person, role);
   }),
   "lift a ban": on(
-    (person) => !free(person),
+    (person) => person.ban,
     async (world, person) => {
       const input = { userId: person.id };
       if (person.ban === "operator") {
@@ -270,7 +270,7 @@ export const REMOVALS = {
   }),
   "the operator recovers an account": on(any, async (world, person) => {
     await openResetLink(world, person, (await world.command(["user", "recover", person.email], person.id)).link);
-    person.hasPin = false;
+    Object.assign(person, { hasPin: false, held: person.linked });
     world.strip(person, "sessions", "passkeys", "keys", "invitations");
   }),
   "the operator deletes a user and adds them again": on(any, async (world, person) => {

@@ -8,6 +8,9 @@ import { addUser, answerChallenge, newPassword, pin, signIn, until } from "../su
 const [MINT, TOKENS] = ["/api/v2/tokens/1/mints", "/api/v2/tokens/all"];
 const WRITERS = ["owner", "admin", "minter"];
 
+/** What a person is to the provider `corp` and its directory, at first. */
+export const UNLINKED = { linked: false, held: false, active: true, provisioned: false, group: null };
+
 export class World {
   /** The first owns the organization, is a platform admin, and loses nothing. */
   people = [];
@@ -41,7 +44,7 @@ export class World {
   async create(person) {
     const { email, password } = await addUser(this.gateway, { email: person.email, admin: person === this.owner });
     const { id } = await this.gateway.json(["user", "show", email]);
-    Object.assign(person, { id, password, role: null, ban: null, hasPin: false });
+    Object.assign(person, { id, password, role: null, ban: null, hasPin: false, ...UNLINKED });
   }
 
   /** A whole number below `count`, the same for the same seed. */
@@ -135,10 +138,11 @@ export class World {
         await this.#probe(`a key of ${key.person.email}`, client, {}, expected);
       }
     }
-    for (const { person, device } of this.passkeys.slice(-count).filter((each) => !each.alive || each.person.ban)) {
+    const isShut = ({ alive, person }) => !alive || person.ban || !person.active;
+    for (const { person, device } of this.passkeys.slice(-count).filter(isShut)) {
       const browser = this.gateway.browser();
       const { body } = await browser.call("passkey/verify-authentication", await answerChallenge(browser, device));
-      assert.match(body.code ?? "signed in", /PASSKEY_NOT_FOUND|BANNED_USER/, `a passkey of ${person.email}`);
+      assert.match(body.code ?? "signed in", /PASSKEY_NOT_FOUND|BANNED_USER|SSO_DEACTIVATED/, `a passkey of ${person.email}`);
     }
     for (const { to, link } of this.invitations.slice(-count).filter((each) => !each.alive)) {
       const input = { email: to.email, name: "Again", password: newPassword(), invitationId: link };
