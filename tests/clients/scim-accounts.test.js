@@ -21,7 +21,7 @@ import { answers, Directory, roleIn, SCIM, tokenOf } from "./support/scim.js";
 import { roleOf, SIGNERS, useProviders, userOf } from "./support/sso.js";
 import { echoed, openEvents, openSocket, startStreamer } from "./support/streams.js";
 
-const PIN = "482916";
+const [PIN, TOKENS] = ["482916", "/tokens"];
 
 const world = useProviders(
   {
@@ -39,7 +39,7 @@ beforeEach(async () => {
   streamer = await startStreamer();
   const { gateway } = world;
   const live = { path: "/live", upstream: "live", namespace: "token" };
-  const changes = { upstreams: { live: { url: streamer.url } }, routes: [live, ...HOLDING.routes] };
+  const changes = { upstreams: { live: { url: streamer.url } }, routes: [live, { ...live, path: TOKENS, upstream: "app" }, ...HOLDING.routes] };
   await reloaded(gateway, () => gateway.configure(changes));
   await newOwner(gateway, { slug: "rival" });
   corp = new Directory(gateway);
@@ -89,12 +89,12 @@ test("deactivating or deleting a person ends their sessions, keys, streams and h
     t.after(() => [socket.terminate(), events.close()]);
     assert.deepEqual([await echoed(socket, "ping"), await events.pass("tick")], ["ping", "tick"]);
     const held = heldAs(await transfer(person, large()));
-    for (const client of [browser, key.client, device]) ok(await client.get("/page"));
+    for (const client of [browser, key.client, device]) ok(await client.get(TOKENS));
 
     await end(person);
-    for (const client of [browser, key.client, device]) assert.equal((await client.get("/page")).status, 401);
+    for (const client of [browser, key.client, device]) assert.equal((await client.get(TOKENS)).status, 401);
     await until("both streams to close", () => events.ended && socket.readyState === socket.CLOSED);
-    assert.equal((await read(owner, held)).state, "cancelled");
+    assert.equal((await read(owner, held)).status, "cancelled");
     await refused(attempt({ ...person.claims, groups: ["treasury"] }), 403, "SSO_DEACTIVATED");
     const other = gateway.browser();
     const withPasskey = other.call("passkey/verify-authentication", await answerChallenge(other, passkey));
@@ -109,7 +109,7 @@ test("a person who is active again gets back their role, and no session or key",
   await corp.members(treasury, "add", person);
   assert.equal(await roleIn(world.gateway, person), undefined);
   await corp.setActive(person, true);
-  for (const client of [person.browser, key.client]) assert.equal((await client.get("/page")).status, 401);
+  for (const client of [person.browser, key.client]) assert.equal((await client.get(TOKENS)).status, 401);
   ok(await transfer({ ...person, browser: await world.corp.admit(world.gateway, person.claims) }, large("1")));
 
   await world.gateway.cli(["user", "ban", person.email]);

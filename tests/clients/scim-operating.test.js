@@ -1,7 +1,7 @@
-// SCIM for the operator: the config, backups and several nodes.
+// SCIM for the operator: the config, backups, a failing trail and several nodes.
 
 import assert from "node:assert/strict";
-import { rm } from "node:fs/promises";
+import { mkdir, rename, rm, rmdir } from "node:fs/promises";
 import { test } from "node:test";
 import { startCluster, via } from "./support/cluster.js";
 import { newOwner, ok, refused, until } from "./support/index.js";
@@ -65,6 +65,49 @@ test("provisioned people and groups survive a backup and restore, and a leaver s
   assert.equal(await userOf(browser), undefined);
 });
 
+test("while the trail is down a leaver is shut out and nobody is let in", async (t) => {
+  const gateway = await started(t);
+  const [provider, corp] = [await provide(t, gateway), new Directory(gateway)];
+  const claims = [1, 2, 3].map(() => newPerson({ groups: undefined }));
+  const people = await Promise.all(claims.map(({ email }) => corp.addUser(email)));
+  const group = await corp.addGroup("treasury", people);
+  const browsers = await Promise.all(claims.map((each) => provider.admit(gateway, each)));
+
+  // A folder takes the file's place. The gateway is paused, or it may start a new file in between.
+  const trail = gateway.path("audit.jsonl");
+  gateway.signal("SIGSTOP");
+  await rename(trail, `${trail}.1`);
+  await mkdir(trail);
+  gateway.signal("SIGCONT");
+  await until("the outage", async () => {
+    await gateway.browser().get(`${SCIM}/Users`);
+    return !(await fetch(`${gateway.metricsUrl}/readyz`)).ok;
+  });
+  await corp.setActive(people[0], false);
+  await corp.remove(people[1]);
+  await corp.members(group, "remove", people[2]);
+  for (const browser of browsers) assert.equal(await userOf(browser), undefined);
+  await answers(corp.send("POST", "Users", { userName: "new@bank.test" }), 503);
+  await answers(corp.patch(`Users/${people[0].id}`, { op: "replace", value: { active: true } }), 503);
+  await answers(corp.patch(`Groups/${group.id}`, { op: "add", path: "members", value: [{ value: people[2].id }] }), 503);
+
+  await rmdir(trail);
+  const written = async () => (await gateway.audit().catch(() => [])).filter(({ result }) => result === "ok");
+  for (const name of ["scim/update-user", "scim/delete-user", "scim/update-group"]) {
+    await until(`the line of ${name}`, async () => (await written()).some(({ event }) => event === name));
+  }
+});
+
+test("a directory ends with its organization, and does not pass to the next of that slug", async (t) => {
+  const gateway = await started(t);
+  await provide(t, gateway);
+  const corp = new Directory(gateway);
+  await corp.addGroup("treasury", [await corp.addUser()]);
+  await gateway.cli(["org", "delete", "bank"]);
+  await newOwner(gateway, { slug: "bank" });
+  assert.match((await answers(corp.send("GET", "Users"), 400)).detail, /organization of sso\.corp does not exist/);
+});
+
 test("nodes provision a person once, lose no change to a group, and all shut a leaver out", async (t) => {
   const postgres = await startPostgres();
   const nodes = await startCluster((await postgres.database()).url, 2);
@@ -84,7 +127,7 @@ test("nodes provision a person once, lose no change to a group, and all shut a l
 
   const [browser, key] = [await provider.admit(nodes[0], claims), await newKey(nodes[0], claims)];
   const clients = nodes.flatMap((node) => [via(node, browser), via(node, key.client)]);
-  for (const client of clients) ok(await client.get("/page"));
+  for (const client of clients) ok(await client.get("/api/v2/tokens/all"));
   await second.setActive(person, false);
-  for (const client of clients) await until("a refusal", async () => (await client.get("/page")).status === 401);
+  for (const client of clients) await until("a refusal", async () => (await client.get("/api/v2/tokens/all")).status === 401);
 });

@@ -44,8 +44,9 @@ async function visit(path, options) {
 }
 
 /** From the wallet's set-up to the deep link, and then a write that the PIN approves. */
-async function setUpAndSign(visitor) {
+async function setUpAndSign(visitor, step) {
   await visitor.reaches("Set up your wallet");
+  await visitor.sees(step);
   await visitor.submit({ "New PIN": PIN, "Repeat the PIN": PIN }, "Set PIN");
   await visitor.storeCodes("Finish");
   await visitor.reaches("Backend");
@@ -66,7 +67,7 @@ test("a new person goes from a deep link through oidc-provider, signs a write, a
   await anna.audit();
   await anna.press(`Sign in with ${LABEL}`);
   await anna.press("I am Anna");
-  await setUpAndSign(anna);
+  await setUpAndSign(anna, "Step 1 of 2");
 
   await anna.page.goto("/auth/account");
   await anna.sees(`You sign in with ${LABEL}.`);
@@ -98,8 +99,9 @@ test("a new person goes from a deep link through Gitea and the gateway's own 2FA
   await anna.press("Authorize Application");
   const totp = new Totp(await anna.scanQr());
   await anna.submit({ "Authenticator code": await totp.next() }, "Verify");
+  await anna.sees("Step 2 of 4");
   await anna.storeCodes("Continue");
-  await setUpAndSign(anna);
+  await setUpAndSign(anna, "Step 3 of 4");
 
   await anna.page.goto("/auth/sign-out");
   await anna.press("Sign out");
@@ -139,7 +141,7 @@ test("an account that exists is refused with a page, until its owner links it", 
   await arriving.audit();
 
   const owner = await visit("/auth/account", { user });
-  await owner.press("Link");
+  await owner.press("Link: Single sign-on");
   await owner.sees("You sign in with Branch office.");
   await owner.close();
 

@@ -20,7 +20,7 @@ async function withProvider(t) {
 
 test("a group that leads to signing is a config error without may_grant_write", async (t) => {
   const [gateway] = await withProvider(t);
-  await gateway.configure({ roles: { clerk: { token: ["read", "write"] } } });
+  await gateway.configure({ roles: { clerk: { "*": ["read"], token: ["read", "write"] } } });
   for (const treasury of ["admin", "owner", "clerk"]) {
     await gateway.configure({ sso: { corp: { roles: { "*": undefined, treasury } } } });
     assert.match(await fails(gateway, ["check"]), /sso\.corp\.roles\.treasury.*may_grant_write = true/s);

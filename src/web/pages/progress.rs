@@ -1,5 +1,6 @@
 //! The one step counter of onboarding, which spans three pages.
 
+use super::sso;
 use super::visit::Visit;
 use crate::identity::CallerRecords;
 
@@ -24,7 +25,9 @@ impl Progress {
         let (is_enrolled, is_member) = (profile.user.totp().is_some(), profile.member.is_some());
         let has_wallet = visit.context.store().view().wallet(&profile.user.id)?.is_claimed();
         let enrolled = if is_enrolled { 2 } else { 0 };
-        let enrolment_to_come = if !is_enrolled && visit.config.two_factor.required { 2 } else { 0 };
+        let sso = profile.session().and_then(|session| session.sso.as_ref());
+        let has_second_factor = is_enrolled || sso.is_some_and(|sso| sso.mfa);
+        let enrolment_to_come = if !has_second_factor && visit.config.two_factor.required { 2 } else { 0 };
         let wallet_to_come = if has_wallet { 0 } else { 2 };
         let (done, rest) = match stage {
             Stage::TwoFactor if !is_member => (0, 3 + wallet_to_come),
@@ -32,6 +35,9 @@ impl Progress {
             Stage::TwoFactor if has_wallet && profile.caller.may_defer_two_factor(visit.config, visit.request.now) => {
                 (3, 2)
             }
+            // A provider's people have their organization already, and go on to the wallet if they may sign.
+            Stage::TwoFactor if sso.is_some() && sso::leads_to_wallet(visit.config, profile) => (0, 2 + wallet_to_come),
+            Stage::Wallet if sso.is_some() => (enrolled, 2 + enrolment_to_come),
             Stage::TwoFactor => (0, 2),
             Stage::Organization if is_member && has_wallet => (0, 1),
             Stage::Organization => (enrolled, 1 + wallet_to_come + enrolment_to_come),

@@ -4,6 +4,8 @@ use askama::Template;
 
 use super::frame::Frame;
 use super::visit::{Page, Stop, Visit};
+use crate::config::Config;
+use crate::identity::CallerRecords;
 
 #[derive(Template)]
 #[template(path = "confirmed.html")]
@@ -16,11 +18,15 @@ pub fn signed_in(visit: &Visit<'_>) -> Page {
     if visit.is_at("confirmed") {
         return visit.show(&Confirmed { frame: visit.frame("You can close this window") });
     }
-    let (config, profile) = (visit.config, visit.enrolled()?);
-    let may_sign = profile.member.as_ref().is_some_and(|member| config.roles.leads_to_signing(&member.role))
-        && config.routes.all().iter().any(|route| route.signing);
-    if may_sign && !visit.context.store().view().wallet(&profile.user.id)?.is_claimed() {
+    let profile = visit.enrolled()?;
+    if leads_to_wallet(visit.config, profile) && !visit.context.store().view().wallet(&profile.user.id)?.is_claimed() {
         return Err(Stop::Elsewhere(visit.link("/auth/wallet-setup")));
     }
     visit.onward()
+}
+
+/// Whether they could sign, once they have a wallet factor.
+pub fn leads_to_wallet(config: &Config, profile: &CallerRecords) -> bool {
+    profile.member.as_ref().is_some_and(|member| config.roles.leads_to_signing(&member.role))
+        && config.routes.all().iter().any(|route| route.signing)
 }
