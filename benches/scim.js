@@ -5,6 +5,7 @@
 // Each person is looked up, created and added to the one group that gives a role, one call after another.
 
 import assert from "node:assert/strict";
+import { readFileSync } from "node:fs";
 import { addUser, startGateway } from "../tests/clients/support/index.js";
 import { startPostgres } from "../tests/clients/support/postgres.js";
 import { Directory, tokenOf } from "../tests/clients/support/scim.js";
@@ -31,6 +32,15 @@ async function milliseconds(work) {
 }
 
 /**
+ * The processor time that a process has used, which Linux counts in hundredths of a second.
+ * @param {number | undefined} pid
+ */
+function processorMilliseconds(pid) {
+  const [user, system] = readFileSync(`/proc/${pid}/stat`, "utf8").split(") ")[1].split(" ").slice(11, 13);
+  return (Number(user) + Number(system)) * 10;
+}
+
+/**
  * @param {string} engine
  * @param {string} [url]
  */
@@ -45,13 +55,15 @@ async function measure(engine, url) {
       assert.deepEqual(await directory.find("Users", `userName eq "${email}"`), []);
       await directory.members(group, "add", await directory.addUser(email));
     };
-    console.log(`${engine}\n   people  median ms each  ms for a page of 100`);
+    console.log(`${engine}\n   people  median ms each  processor ms each  ms for a page of 100`);
     for (let made = 0; made < Number(people); ) {
-      const times = [];
+      const [times, before] = [[], processorMilliseconds(gateway.pid)];
       while (times.length < STRETCH) times.push(await milliseconds(() => provision(`p${made++}@bank.test`)));
       const median = times.sort((a, b) => a - b)[STRETCH >> 1];
+      const processor = (processorMilliseconds(gateway.pid) - before) / STRETCH;
       const page = await milliseconds(async () => assert.equal((await directory.get("Users")).totalResults, made));
-      console.log(`${made}`.padStart(9) + median.toFixed(1).padStart(16) + page.toFixed(0).padStart(22));
+      const cells = [`${made}`, median.toFixed(1), processor.toFixed(1), page.toFixed(0)];
+      console.log(cells.map((cell, column) => cell.padStart([9, 16, 19, 22][column])).join(""));
     }
   } finally {
     await gateway.close();

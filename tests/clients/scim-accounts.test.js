@@ -39,7 +39,10 @@ beforeEach(async () => {
   streamer = await startStreamer();
   const { gateway } = world;
   const live = { path: "/live", upstream: "live", namespace: "token" };
-  const changes = { upstreams: { live: { url: streamer.url } }, routes: [live, { ...live, path: TOKENS, upstream: "app" }, ...HOLDING.routes] };
+  const changes = {
+    upstreams: { live: { url: streamer.url } },
+    routes: [live, { ...live, path: TOKENS, upstream: "app" }, ...HOLDING.routes],
+  };
   await reloaded(gateway, () => gateway.configure(changes));
   await newOwner(gateway, { slug: "rival" });
   corp = new Directory(gateway);
@@ -146,7 +149,11 @@ test("SCIM takes over no account, by making one or by changing an address", asyn
   await answers(corp.send("POST", "Users", { userName: victim.email.toUpperCase() }), 409, "uniqueness");
   await answers(rename(unused, victim.email), 409, "uniqueness");
   await answers(corp.send("DELETE", `Users/${victim.id}`), 404);
-  await answers(corp.patch(`Groups/${treasury.id}`, { op: "add", path: "members", value: [{ value: victim.id }] }), 400, "invalidValue");
+  await answers(
+    corp.patch(`Groups/${treasury.id}`, { op: "add", path: "members", value: [{ value: victim.id }] }),
+    400,
+    "invalidValue",
+  );
   ok(await victim.browser.get("/page"));
 
   // Once an account is someone's, only their own sign-in moves its address.
@@ -203,7 +210,11 @@ test("a person leaves the directory with their account or their link", async () 
   const unused = await corp.addUser();
   await corp.remove(unused);
   assert.match(await fails(gateway, ["user", "show", unused.id]), /no user/);
-  for (const command of [(id) => ["user", "remove", id], (id) => ["sso", "unlink", id], (id) => ["sso", "link", id, "readers"]]) {
+  for (const command of [
+    (id) => ["user", "remove", id],
+    (id) => ["sso", "unlink", id],
+    (id) => ["sso", "link", id, "readers"],
+  ]) {
     const person = await corp.addUser();
     await corp.members(treasury, "add", person);
     await gateway.cli(command(person.id));

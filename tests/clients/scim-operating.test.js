@@ -89,7 +89,10 @@ test("while the trail is down a leaver is shut out and nobody is let in", async 
   for (const browser of browsers) assert.equal(await userOf(browser), undefined);
   await answers(corp.send("POST", "Users", { userName: "new@bank.test" }), 503);
   await answers(corp.patch(`Users/${people[0].id}`, { op: "replace", value: { active: true } }), 503);
-  await answers(corp.patch(`Groups/${group.id}`, { op: "add", path: "members", value: [{ value: people[2].id }] }), 503);
+  await answers(
+    corp.patch(`Groups/${group.id}`, { op: "add", path: "members", value: [{ value: people[2].id }] }),
+    503,
+  );
 
   await rmdir(trail);
   const written = async () => (await gateway.audit().catch(() => [])).filter(({ result }) => result === "ok");
@@ -129,5 +132,6 @@ test("nodes provision a person once, lose no change to a group, and all shut a l
   const clients = nodes.flatMap((node) => [via(node, browser), via(node, key.client)]);
   for (const client of clients) ok(await client.get("/api/v2/tokens/all"));
   await second.setActive(person, false);
-  for (const client of clients) await until("a refusal", async () => (await client.get("/api/v2/tokens/all")).status === 401);
+  for (const client of clients)
+    await until("a refusal", async () => (await client.get("/api/v2/tokens/all")).status === 401);
 });

@@ -41,7 +41,11 @@ pub fn create(directory: &Directory<'_>, profile: &ScimProfile) -> Outcome<ScimU
             updated_at: context.now,
         };
         save(tx, &person)?;
-        if is_active { activate(directory, tx, link)? } else { deactivate(directory, tx, link)? }
+        if is_active {
+            activate(directory, tx, link)?
+        } else {
+            deactivate(directory, tx, link)?
+        }
         Ok(person)
     })
 }

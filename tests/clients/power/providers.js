@@ -162,14 +162,24 @@ export const OVERREACHES = {
     const add = { op: "add", path: "members", value: [{ value: person.id }] };
     await answers(scim.patch(`Groups/${groups.treasury.id}`, add), 400, "invalidValue");
     const own = await scim.addUser();
-    await answers(scim.patch(`Users/${own.id}`, { op: "replace", value: { userName: person.email } }), 409, "uniqueness");
+    await answers(
+      scim.patch(`Users/${own.id}`, { op: "replace", value: { userName: person.email } }),
+      409,
+      "uniqueness",
+    );
   }),
   "a provider that may not grant signing names every group": async (world) => {
     world.keep(...(await newcomer(world, world.readers)));
   },
   "another organization's provider names every group": async (world) => {
     const [, browser] = await newcomer(world, world.rival);
-    assert.equal((await browser.call("organization/set-active", { organizationId: world.organization.id })).status, 403);
-    assert.deepEqual((await browser.api("organization/list")).map(({ slug }) => slug), ["rival"]);
+    assert.equal(
+      (await browser.call("organization/set-active", { organizationId: world.organization.id })).status,
+      403,
+    );
+    assert.deepEqual(
+      (await browser.api("organization/list")).map(({ slug }) => slug),
+      ["rival"],
+    );
   },
 };

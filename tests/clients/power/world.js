@@ -142,7 +142,11 @@ export class World {
     for (const { person, device } of this.passkeys.slice(-count).filter(isShut)) {
       const browser = this.gateway.browser();
       const { body } = await browser.call("passkey/verify-authentication", await answerChallenge(browser, device));
-      assert.match(body.code ?? "signed in", /PASSKEY_NOT_FOUND|BANNED_USER|SSO_DEACTIVATED/, `a passkey of ${person.email}`);
+      assert.match(
+        body.code ?? "signed in",
+        /PASSKEY_NOT_FOUND|BANNED_USER|SSO_DEACTIVATED/,
+        `a passkey of ${person.email}`,
+      );
     }
     for (const { to, link } of this.invitations.slice(-count).filter((each) => !each.alive)) {
       const input = { email: to.email, name: "Again", password: newPassword(), invitationId: link };

@@ -52,7 +52,9 @@ fn matching(directory: &Directory<'_>, tx: &mut Tx<'_>, term: &Term) -> Outcome<
         "members" if directory.person(tx, &term.value)?.is_none() => Vec::new(),
         "members" => return Ok(tx.list(SCIM_GROUPS_OF_USER, &term.value)?.into_iter().map(|it| it.group_id).collect()),
         _ => {
-            return Err(syntax::fault("invalidFilter", "Filter groups by displayName, externalId, members or id.").into());
+            return Err(
+                syntax::fault("invalidFilter", "Filter groups by displayName, externalId, members or id.").into()
+            );
         }
     };
     Ok(groups.into_iter().map(|group| group.id).collect())

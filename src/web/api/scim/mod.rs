@@ -78,7 +78,11 @@ fn route(directory: &Directory<'_>, request: &Request<'_>, path: &str, body: &[u
         (".search", "POST") => return search(&[&users::KIND, &groups::KIND], Query::from_body(body)?),
         (name, _) => {
             let found = discovery::find(&base, name, id).ok_or(Code::NotFound)?;
-            return if method == "GET" { Ok(answer(StatusCode::OK, found)) } else { Err(Code::MethodNotAllowed.into()) };
+            return if method == "GET" {
+                Ok(answer(StatusCode::OK, found))
+            } else {
+                Err(Code::MethodNotAllowed.into())
+            };
         }
     };
     let query = Query::from_url(request.query())?;

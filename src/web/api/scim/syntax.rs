@@ -96,7 +96,8 @@ pub fn filter(typed: &str) -> Result<Vec<Term>, Refusal> {
         return Err(fault("invalidFilter", format!("A filter must be at most {LONGEST_FILTER} bytes.")));
     }
     let terms: Option<_> = words(typed).split(|word| word.eq_ignore_ascii_case("and")).map(term).collect();
-    terms.ok_or_else(|| fault("invalidFilter", "A filter must be comparisons such as userName eq \"x\", joined by and."))
+    terms
+        .ok_or_else(|| fault("invalidFilter", "A filter must be comparisons such as userName eq \"x\", joined by and."))
 }
 
 /// A whole resource, as the operations that would set each of its attributes.

@@ -46,7 +46,12 @@ fn patch(directory: &Directory<'_>, id: &str, operations: &[Operation]) -> Outco
 }
 
 /// A leaver keeps no access because something else in the same call was refused.
-fn deactivate_anyway(directory: &Directory<'_>, id: &str, operations: &[Operation], result: Outcome<()>) -> Outcome<()> {
+fn deactivate_anyway(
+    directory: &Directory<'_>,
+    id: &str,
+    operations: &[Operation],
+    result: Outcome<()>,
+) -> Outcome<()> {
     let last = operations.iter().rfind(|operation| operation.path.attribute == "active");
     if result.is_err() && last.is_some_and(|operation| active(operation) == Ok(Some(false))) {
         people::update(directory, id, |profile| {
