@@ -62,6 +62,11 @@ impl Viewer<'_> {
         let quorum = Quorum::of(&held.demands);
         let seat = standing::seat(tx, config, &held.statement.organization, &user, self.now)?;
         let seat = seat.filter(|seat| quorum.admits(&seat.role)).ok_or_else(|| wrong_role(&quorum))?;
+        if self.now + quorum.delay >= held.expires_at {
+            let message =
+                "This request would expire before its delay is over. Its requester must cancel and resend it.";
+            return Err(unable("too-late", message).into());
+        }
         let takes_wallet = config.backend.is_none() && !quorum.needs_key;
         let mut keys = keys::of_user(tx, config, &user)?;
         let first_factor = if takes_wallet { Some(seat.since) } else { keys.iter().map(|key| key.since).min() };

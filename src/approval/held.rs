@@ -209,7 +209,7 @@ impl Waiting {
         let (held, location) = (&self.held, page(config, self.held.id()));
         let refusal = match Quorum::of(&held.demands).ready_at(&held.votes) {
             Some(ready) => Code::ApprovalRequired
-                .because(format!("This request is approved, and waits out its delay. Send it again from {ready}."))
+                .because(format!("This request is approved. Send it again from {ready}."))
                 .with("readyAt", ready.to_string()),
             None => Code::ApprovalRequired.into(),
         };

@@ -70,10 +70,10 @@ fn add(call: &Call<'_>) -> Outcome<Reply> {
     let name = fields::optional_name("name", name.as_deref())?;
     refresh(call, Vec::new())?;
     // Rehearsed, so that a call refused for another reason spends no code.
-    let mut rehearsal = context.store().view();
-    let held = keys::of_user(&mut rehearsal, config, &person.id)?;
+    let held = keys::of_user(&mut context.store().view(), config, &person.id)?;
     keys::finish(context.keys(), config, &person.id, &held, (&state, &response), context.now)?;
-    let needs_wallet = held.is_empty() && call.holds_wallets() && rehearsal.wallet(&person.id)?.is_claimed();
+    // Also for an empty wallet, or a session too stale to claim that would gain a factor here.
+    let needs_wallet = held.is_empty() && call.holds_wallets();
     let verified = needs_wallet.then(|| call.verify_wallet()).transpose()?;
 
     let key = context.commit(|tx| -> Outcome<_> {
@@ -85,7 +85,7 @@ fn add(call: &Call<'_>) -> Outcome<Reply> {
             context.event.borrow_mut().verification = Some(SECURITY_KEY);
         } else if call.holds_wallets() {
             let wallet = tx.wallet(&person.id)?;
-            if wallet.is_claimed() && !verified.as_ref().is_some_and(|verified| verified.holds_for(&wallet)) {
+            if !verified.as_ref().is_some_and(|verified| verified.holds_for(&wallet)) {
                 return Err(Code::WalletVerificationRequired
                     .because("The wallet changed meanwhile. Confirm again.")
                     .into());

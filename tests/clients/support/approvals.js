@@ -3,7 +3,6 @@
 import assert from "node:assert/strict";
 import { newMember, pin } from "./accounts.js";
 import { ok } from "./browser.js";
-import { refused } from "./expect.js";
 import { SoftwarePasskey } from "./passkey.js";
 
 export const TRANSFER = "/api/v2/tokens/bond/transfers";
@@ -43,14 +42,36 @@ let sent = 0;
 /** A body that no other test sends. */
 export const large = (amount = "250000") => ({ amount, to: RECIPIENT, memo: `invoice ${++sent}` });
 
+/** The path for another asset, by which a test picks its rule. */
+export const transferOf = (asset) => TRANSFER.replace("bond", asset);
+
 export const transfer = (person, body, path = TRANSFER) =>
   person.browser.post(path, body, person.pin && pin(person.pin));
 
 /** The id in an answer that must say that its request is held. */
 export function heldAs(answer) {
-  refused(answer, 403, "APPROVAL_REQUIRED");
+  assert.deepEqual([answer.status, answer.body?.code], [403, "APPROVAL_REQUIRED"], JSON.stringify(answer.body));
   assert.match(answer.body.data.approval, /^\w{32}$/);
   return answer.body.data.approval;
+}
+
+/** Has a new transfer held. `again()` repeats it. */
+export async function hold(person, asset = "bond", body = large()) {
+  const again = () => transfer(person, body, transferOf(asset));
+  return { id: heldAs(await again()), body, again };
+}
+
+/** A write key of `maker`'s, which the other helpers take for a person. */
+export async function newKey(gateway, maker) {
+  const { id, key } = await gateway.json(["key", "create", "--user", maker.email]);
+  return { id, browser: gateway.browser({ "x-api-key": key }) };
+}
+
+/** Asserts that someone may not decide, and returns the refusal's `data`. */
+export async function barred(answer, reason) {
+  const { status, body } = await answer;
+  assert.deepEqual([status, body.code, body.data?.reason], [403, "NOT_AN_APPROVER", reason], JSON.stringify(body));
+  return body.data;
 }
 
 export const decide = (person, id, action, body = {}) =>

@@ -52,9 +52,9 @@ export function visible(text) {
   return text.replace(UNSEEN, (unseen) => `\\u{${unseen.codePointAt(0)?.toString(16)}}`);
 }
 
-/** @param {Held} held */
-export function headline({ summary, method, path }) {
-  return visible(summary || `${method} ${path}`);
+/** With its route, since a mint and a transfer can have the same facts. @param {Held} held */
+export function headline({ route, summary, method, path }) {
+  return visible(summary ? `${route}: ${summary}` : `${method} ${path}`);
 }
 
 /** A name is the requester's own choice, so the address says who it is. @param {Held} held */

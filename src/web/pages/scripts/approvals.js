@@ -32,7 +32,7 @@ async function open(id) {
 // First, since it is what tells the gateway of a role that a backend keeps.
 const standing = get("approval-keys").catch(() => undefined);
 
-panel("open", {
+const loadOpen = panel("open", {
   empty: "Nothing waits for approval.",
   rows: async () => {
     await standing;
@@ -83,6 +83,6 @@ onSubmit(form, async ({ name }) => {
   const response = await createCredential(options);
   await post("approval-keys", { name: name?.trim() || undefined, state, response, assertion }, "Add an approval key");
   form.reset();
-  await loadKeys();
+  await Promise.all([loadKeys(), loadOpen()]);
   toast("The approval key is added.");
 });
