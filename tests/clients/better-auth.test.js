@@ -16,6 +16,8 @@ import {
   Totp,
 } from "./support/index.js";
 import { startMailServer } from "./support/mail.js";
+import { reloaded } from "./support/operating.js";
+import { newPerson, startProvider } from "./support/provider.js";
 
 /** Fields of Better Auth's answers that the gateway leaves out, as docs/account-api.md says. */
 const LEFT_OUT = new Set(["hints"]);
@@ -160,6 +162,24 @@ test("Better Auth's device-authorization client works unchanged", async () => {
   assert.deepEqual([token_type, scope], ["Bearer", "openid"]);
   const fetchOptions = { headers: { authorization: `Bearer ${access_token}` } };
   assert.equal((await data(client(gateway.browser()).getSession({ fetchOptions }))).user.id, owner.id);
+});
+
+test("the client links a provider, signs in through it, and confirms there", async (t) => {
+  const provider = await startProvider(gateway);
+  t.after(provider.close);
+  const person = newPerson();
+  const { browser } = await newOwner(gateway, { email: person.email, slug: "bank" });
+  const corp = provider.settings({ roles: { "*": "owner" }, may_grant_write: true });
+  await reloaded(gateway, () => gateway.configure({ sso: { corp } }));
+  const client = visitors(gateway, ours).client(browser);
+  const body = { providerId: "corp", callbackURL: "/done" };
+  for (const begin of [client.sso.link, client.signIn.sso, client.sso.reauthenticate]) {
+    const { status, headers } = await browser.get(provider.authorize((await data(begin(body))).url, person));
+    assert.equal(new URL(headers.get("location"), gateway.url).pathname, "/done");
+    ours.push({ path: "sso/callback/{provider}", status });
+  }
+  ours.push({ path: "sso/backchannel-logout/{provider}", ...(await provider.logOut(gateway, { sub: person.sub })) });
+  assert.equal(await data(client.getSession()), null);
 });
 
 test("the tests above saw every endpoint succeed", async () => {

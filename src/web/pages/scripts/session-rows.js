@@ -42,7 +42,7 @@ export async function onceConfirmed(title, rows, reload) {
 export function describeSession({ userAgent, ipAddress, createdAt, deviceClient }) {
   return {
     title: deviceClient ?? describeBrowser(userAgent),
-    details: [ipAddress, `Signed in ${when(createdAt)}`, deviceClient && "Approved from a browser"],
+    details: [ipAddress, `Signed in ${when(createdAt)}`, deviceClient ? "Approved from a browser" : null],
   };
 }
 
