@@ -147,6 +147,15 @@ pub fn suspend(tx: &mut Tx<'_>, user: &UserId, now: Time) -> Result<Vec<Event>> 
     end_requests(tx, user, "The requester was suspended.", now, |_| true)
 }
 
+/// A backend has set a member's role. Asking it later would miss a role that was lost and regained. Blocks.
+pub fn recast(services: &Services, member: &str) -> Result<()> {
+    let is_theirs = |tenure: &Tenure| tenure.seen.as_ref().is_some_and(|seen| seen.id == member);
+    for Tenure { organization_id, user_id, seen, .. } in services.store.select(is_theirs)? {
+        services.store.change(|tx| start(tx, &organization_id, &user_id, seen.clone(), services.clock.now()))?;
+    }
+    Ok(())
+}
+
 /// For an account that may have been in other hands. Says how many approval keys it removes.
 pub fn distrust(tx: &mut Tx<'_>, user: &UserId, now: Time) -> Result<usize> {
     restart(tx, user, now)?;

@@ -37,6 +37,12 @@ struct Suspension {
     user: UserId,
 }
 
+/// A change of role that a backend is asked for.
+struct Recasting {
+    services: Arc<Services>,
+    member: String,
+}
+
 impl Gate {
     pub(super) async fn release(
         &self,
@@ -96,6 +102,10 @@ impl Gate {
         Box::new(Suspension { services: Arc::clone(&self.services), user: user.into() })
     }
 
+    pub(super) fn recasting(&self, member: String) -> Box<dyn Pending> {
+        Box::new(Recasting { services: Arc::clone(&self.services), member })
+    }
+
     async fn announce(&self, case: &Case<'_>, held: &HeldRequest) -> Outcome<()> {
         let addresses: Vec<String> = match &self.identities.backend {
             Some(backend) => {
@@ -129,6 +139,19 @@ impl Pending for Used {
 
     fn mark_unsent(&mut self) {
         self.is_unsent = true;
+    }
+}
+
+#[async_trait]
+impl Pending for Recasting {
+    async fn settle(self: Box<Self>, answer: Option<&Heard<'_>>) -> Vec<(HeaderName, HeaderValue)> {
+        let Recasting { services, member } = *self;
+        if answer.is_some_and(|answer| answer.status.is_success())
+            && let Err(failure) = services.blocking(move |services| Ok(standing::recast(services, &member)?)).await
+        {
+            tracing::error!("noting an approver's change of role: {:#}", failure.into_error());
+        }
+        Vec::new()
     }
 }
 

@@ -101,6 +101,7 @@ impl Gate {
     pub async fn attend(&self, request: &Request<'_>, body: Option<Bytes>, findings: &mut Findings) -> Outcome<Permit> {
         let mut onward = self.identities.attend(request, body.as_ref(), findings).await?;
         onward.pending.extend(findings.shuts_out.take().map(|user| self.suspension(user)));
+        onward.pending.extend(findings.recasts.take().map(|member| self.recasting(member)));
         Ok(Permit::anonymous(request.route().upstream, onward, body))
     }
 

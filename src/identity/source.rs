@@ -56,6 +56,8 @@ pub struct Findings {
     pub(super) asked_at: Option<Instant>,
     /// The user whom a call to a backend asks to ban or delete.
     pub shuts_out: Option<String>,
+    /// The member to whom such a call asks to give another role.
+    pub recasts: Option<String>,
     /// Whether the refusal is in the audit log already.
     pub audited: bool,
     /// What check 7 adds to the audit line: the facts and the rule.

@@ -145,6 +145,10 @@ for (const version of VERSIONS) {
             { role: "member" },
           ),
         ({ memberId }) => owner.browser.api("organization/remove-member", { memberIdOrEmail: memberId }),
+        async ({ memberId }) => {
+          for (const role of ["member", "admin"])
+            await owner.browser.api("organization/update-member-role", { memberId, role });
+        },
         ({ id }) => operator.browser.api("admin/ban-user", { userId: id }),
         ({ email }) => gateway.cli(["approval", "reset", email]),
       ];

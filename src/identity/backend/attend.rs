@@ -101,6 +101,9 @@ impl Attendant {
         if call.shuts_out {
             findings.shuts_out = named(request.headers, body, "userId").ok().flatten();
         }
+        if call.recasts {
+            findings.recasts = named(request.headers, body, "memberId")?;
+        }
         let mut event = findings.event("backend_call", request.id, request.client, request.now);
         event.is_unproven = typed.is_some();
         event.email = event.email.or(typed);

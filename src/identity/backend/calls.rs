@@ -12,6 +12,8 @@ pub(super) struct Call {
     pub kind: Kind,
     /// Whether it bans or deletes the body's `userId`, and there may be approvals of theirs to end.
     pub shuts_out: bool,
+    /// Likewise, whether it sets the role of the body's `memberId`.
+    pub recasts: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -67,14 +69,16 @@ impl Call {
         };
         // What follows may be a token.
         let named = if parts.first() == Some(&"reset-password") { 1 } else { 2 };
-        let shuts_out = matches!(parts[..], ["admin", "ban-user" | "remove-user"])
-            && request.config.rules.demands().next().is_some();
-        Some(Self { name: parts[..named.min(parts.len())].join("/"), kind, shuts_out })
+        let has_approvals = || request.config.rules.demands().next().is_some();
+        let shuts_out = matches!(parts[..], ["admin", "ban-user" | "remove-user"]) && has_approvals();
+        let recasts = matches!(parts[..], ["organization", "update-member-role"]) && has_approvals();
+        Some(Self { name: parts[..named.min(parts.len())].join("/"), kind, shuts_out, recasts })
     }
 
     pub fn needs_body(&self) -> bool {
         matches!(self.kind, Kind::SignIn(_) | Kind::SecondFactor | Kind::TakesPassword | Kind::ChangesMembers)
             || self.shuts_out
+            || self.recasts
     }
 }
 
