@@ -27,6 +27,7 @@ bench:
 ifndef ONLY
 	node benches/cluster.js
 	node benches/import.js
+	node benches/activity.js
 	cargo bench --locked --features bench --bench gate
 endif
 

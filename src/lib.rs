@@ -21,6 +21,7 @@ pub mod approval;
 
 pub mod identity;
 
+pub mod activity;
 pub mod webhooks;
 
 pub mod services;

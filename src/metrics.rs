@@ -33,6 +33,7 @@ pub struct Metrics {
     pub acme_failing: IntGauge,
     pub ready: IntGauge,
     pub audit_errors: IntCounter,
+    pub activity_lag_records: IntGauge,
     pub signing_frozen: IntGaugeVec,
     pub webhook_deliveries: IntCounterVec,
     pub webhook_lag_records: IntGauge,
@@ -113,6 +114,7 @@ impl Metrics {
             acme_failing: gauge("acme_failing", "Hosts whose last ACME order failed, on any node.")?,
             ready: gauge("ready", "1 while /readyz answers 200.")?,
             audit_errors: counter("audit_errors_total", "Failed writes to the audit log.")?,
+            activity_lag_records: gauge("activity_lag_records", "Audit records that the activity has yet to take in.")?,
             signing_frozen: gauges("signing_frozen", "Freezes that hold, by scope.", &["scope"])?,
             webhook_deliveries: counters(
                 "webhook_deliveries_total",

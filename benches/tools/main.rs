@@ -1,5 +1,6 @@
 //! The parts of `make bench` that are built with the gateway's own profile and allocator.
 
+mod activity;
 mod bare_pingora;
 mod seed;
 
@@ -17,6 +18,8 @@ enum Tool {
     Seed { config: PathBuf, users: usize, each: usize },
     /// Fills the rolling totals that a POST by `key` would count in. The gateway must be stopped.
     Window { config: PathBuf, key: String, path: String, body: String, entries: u32 },
+    /// Fills the activity, and prints the oldest request's id. The gateway must be stopped.
+    Activity { config: PathBuf, records: u32 },
     /// Proxies for whoever presents `key`.
     Pingora { listen: String, upstream: SocketAddr, certs: PathBuf, key: String },
 }
@@ -32,6 +35,10 @@ fn main() -> anyhow::Result<()> {
         }
         Tool::Window { config, key, path, body, entries } => {
             seed::fill_windows(&dalp_gateway::config::Config::load(&config)?, &key, &path, &body, entries)
+        }
+        Tool::Activity { config, records } => {
+            println!("{}", activity::fill(&dalp_gateway::config::Config::load(&config)?, records)?);
+            Ok(())
         }
         Tool::Pingora { listen, upstream, certs, key } => bare_pingora::run(&listen, upstream, &certs, &key),
     }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::wallets::SETUP_LIFETIME;
 use super::withdrawals;
+use crate::activity;
 use crate::approval::ledger;
 use crate::config::Config;
 use crate::credential::totp;
@@ -36,6 +37,8 @@ const KINDS: &[Step] = &[
     |store, at, _, now| store.revise_page(at, |lost: &LostNonces| now >= lost.until + HOUR, |_| None),
     ledger::sweep,
     |store, at, _, now| store.revise_page(at, |request: &DeviceRequest| now >= request.expires_at, |_| None),
+    activity::sweep_pages,
+    activity::sweep_tallies,
 ];
 
 /// One pass over the store, taken a page at a time so that it can be paced.

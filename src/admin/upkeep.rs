@@ -82,7 +82,9 @@ pub(super) fn backup(operator: &mut Operator<'_>) -> Outcome<Report> {
         let mut spool =
             tempfile::tempfile_in(&context.config.store.path).context("making room for the backup in store.path")?;
         let mut writer = BufWriter::new(&spool);
+        let paused = crate::activity::pause(&operator.gateway.services)?;
         let summary = backup::write(context.store(), context.keys(), context.now, &mut writer)?;
+        drop(paused);
         writer.flush()?;
         drop(writer);
         spool.rewind()?;

@@ -86,6 +86,7 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
         store: store::read(&root.table("store")),
         metrics_listen: logs::metrics(&root.table("metrics")),
         audit: logs::audit(&root.table("audit")),
+        activity: super::activity::read(&root.table("activity")),
         webhooks: super::webhooks::read(root),
         access_log: logs::access_log(&root.table("access_log")),
         accounts: accounts::read(&root.table("accounts")),

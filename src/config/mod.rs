@@ -2,6 +2,7 @@
 
 mod accounts;
 mod acme;
+mod activity;
 mod applications;
 mod approvals;
 mod backend_routes;
@@ -34,6 +35,7 @@ use std::path::PathBuf;
 
 pub use accounts::{Accounts, ApiKeys, Quotas, TwoFactor, Wallet};
 pub use acme::Acme;
+pub use activity::Activity;
 pub use approvals::Approvals;
 pub use identity::Backend;
 pub use identity_headers::{Attribute, IdentityHeaders};
@@ -73,6 +75,7 @@ pub struct Config {
     pub store: Store,
     pub metrics_listen: SocketAddr,
     pub audit: Audit,
+    pub activity: Activity,
     pub webhooks: Vec<Webhook>,
     pub access_log: Option<PathBuf>,
     /// None when the gateway keeps the accounts.

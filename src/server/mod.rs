@@ -23,6 +23,7 @@ use tokio::task::JoinSet;
 use self::control::Ownership;
 use self::reload::Reloader;
 use self::workers::Workers;
+use crate::activity::Indexer;
 use crate::config::Config;
 use crate::gateway::Gateway;
 use crate::identity::Saving;
@@ -38,6 +39,7 @@ pub struct Server {
     runtime: Runtime,
     workers: Workers,
     reloader: Arc<Reloader>,
+    indexer: Indexer,
     proxy: Arc<Proxy>,
     _ownership: Ownership,
 }
@@ -77,12 +79,16 @@ impl Server {
             .enable_all()
             .build()?;
 
+        let serving = Arc::clone(&proxy);
+        let indexer = Indexer::start(Arc::clone(&proxy.gateway.services), move || Arc::clone(&serving.site().config))?;
+
         let mut server = Self {
             addresses: public.iter().map(std::net::TcpListener::local_addr).collect::<Result<_, _>>()?,
             metrics_address: private.local_addr()?,
             redirect_address: redirect.as_ref().map(std::net::TcpListener::local_addr).transpose()?,
             accepting: JoinSet::new(),
             reloader: Arc::new(Reloader::new(Arc::clone(&proxy), Arc::clone(&renewer), Arc::clone(&config))),
+            indexer,
             runtime,
             proxy,
             workers,
@@ -172,6 +178,7 @@ impl Server {
         proxy.gateway.accounts.outbox.flush();
         proxy.flush_access_log();
         served::record_stop(&proxy.gateway.services);
+        self.indexer.stop();
         self.reloader.webhooks.stop();
         tracing::info!("stopped");
     }

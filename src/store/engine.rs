@@ -10,6 +10,9 @@ use crate::model::UserId;
 
 pub type Entry = (String, Vec<u8>);
 
+/// The keys of the activity, which can be most of a store. A snapshot may read them after the rest.
+pub const BULK: &str = "activity_";
+
 /// Keys are printable ASCII, ordered by their bytes.
 pub trait Engine: Send + Sync {
     fn get(&self, key: &str) -> Result<Option<Vec<u8>>>;
@@ -37,7 +40,7 @@ pub trait Engine: Send + Sync {
         Ok(())
     }
 
-    /// Visits every entry as it stood at one moment.
+    /// Visits every entry as it stood at one moment, if nobody adds to the [`BULK`] meanwhile.
     fn snapshot(&self, visit: &mut dyn FnMut(&str, &[u8]) -> Result<()>) -> Result<()>;
 
     /// Whether other nodes write to this store too.

@@ -279,6 +279,12 @@ impl Store {
         page.iter().map(|(_, value)| records::decode(value)).collect()
     }
 
+    /// In order, up to `limit` records of a kind whose ids sort after `id`.
+    pub fn after<R: Record>(&self, id: &str, limit: usize) -> Result<Vec<R>> {
+        let found = self.engine.scan(&records::key::<R>(""), &records::key::<R>(id), limit)?;
+        found.iter().map(|(_, value)| records::decode(value)).collect()
+    }
+
     fn header(&self) -> Result<Option<Header>> {
         self.view().get(ONLY)
     }

@@ -4,6 +4,7 @@
 
 mod accounts_guessing;
 mod accounts_time;
+mod activity;
 mod audit;
 mod checks;
 mod formats;

@@ -108,6 +108,9 @@ impl Attendant {
         event.is_unproven = typed.is_some();
         event.email = event.email.or(typed);
         event.detail("call", clip(&call.name, 100));
+        if let Some(asked) = asked(&call, body) {
+            event.detail("asked", asked);
+        }
         if let Some(guess) = guess {
             match self.sign_ins.count(request, guess).await {
                 Ok(counted) => onward.pending.push(counted),
@@ -170,6 +173,22 @@ fn changed_by(kind: Kind, caller: &Outcome<Arc<Caller>>, headers: &HeaderMap, bo
         }
         (_, Err(_)) => vec![Scope::Everyone],
     }
+}
+
+/// None for a call that records nothing of its body, and for a body that is not plainly JSON.
+fn asked(call: &Call, body: &[u8]) -> Option<Value> {
+    let text = std::str::from_utf8(body).ok().filter(|text| !call.recorded().is_empty() && is_unambiguous(text))?;
+    let json: Value = serde_json::from_str(text).ok()?;
+    let shown = call.recorded().iter().filter_map(|path| {
+        let value = match json.pointer(&format!("/{path}"))? {
+            Value::String(text) if !text.is_empty() => clip(text, 256).into(),
+            Value::Array(all) => clip(&all.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(","), 256).into(),
+            Value::Bool(flag) => Value::from(*flag),
+            _ => return None,
+        };
+        Some((path.rsplit('/').next()?.to_owned(), value))
+    });
+    Some(Value::Object(shown.collect()))
 }
 
 /// The text of one member of a JSON or form body. Refuses a body that could be read in two ways.

@@ -79,6 +79,22 @@ impl Call {
         matches!(self.kind, Kind::SignIn(_) | Kind::SecondFactor | Kind::TakesPassword | Kind::ChangesMembers)
             || self.shuts_out
             || self.recasts
+            || !self.recorded().is_empty()
+    }
+
+    /// The members of its body that its audit line shows: whom or what it is about, and no secret.
+    pub fn recorded(&self) -> &'static [&'static str] {
+        match self.name.as_str() {
+            _ if self.kind == Kind::NotForKeys => &[],
+            "organization/invite-member" => &["organizationId", "email", "role"],
+            "organization/update-member-role" => &["organizationId", "memberId", "role"],
+            "organization/remove-member" => &["organizationId", "memberIdOrEmail"],
+            "organization/leave" => &["organizationId"],
+            "api-key/create" => &["metadata/organizationId", "organizationId", "name"],
+            "api-key/update" => &["keyId", "name", "enabled"],
+            "api-key/delete" => &["keyId"],
+            _ => &[],
+        }
     }
 }
 

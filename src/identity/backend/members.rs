@@ -9,7 +9,7 @@ use super::callers::BackendCallers;
 use super::lookup::{refusal, text};
 use crate::config::Config;
 use crate::identity::caller::Caller;
-use crate::model::{Membership, Outcome, UserId};
+use crate::model::{Membership, Outcome, Time, UserId};
 
 /// Version 1.3 fails on a larger one.
 const PAGE: usize = 100;
@@ -19,6 +19,7 @@ pub struct Colleague {
     pub user: UserId,
     pub email: String,
     pub membership: Membership,
+    pub joined: Option<Time>,
 }
 
 impl BackendCallers {
@@ -53,7 +54,13 @@ impl BackendCallers {
         let read = |member: &Value| -> Result<Colleague> {
             ensure!(text(member, "organizationId")? == organization, "it lists a member of another organization");
             let membership = Membership { id: text(member, "id")?, role: text(member, "role")? };
-            Ok(Colleague { user: text(member, "userId")?.into(), email: text(&member["user"], "email")?, membership })
+            let (user, email) = (text(member, "userId")?.into(), text(&member["user"], "email")?);
+            Ok(Colleague {
+                user,
+                email,
+                membership,
+                joined: member["createdAt"].as_str().and_then(|at| at.parse().ok()),
+            })
         };
         let members = answer.success()?["members"].as_array().context("`members` is missing from the answer");
         Ok(members.and_then(|all| all.iter().map(read).collect::<Result<Vec<_>>>()).context(answer.call.clone())?)

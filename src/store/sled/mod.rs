@@ -25,7 +25,7 @@ use self::opening::Opened;
 use self::tally::{Progress, Tally};
 use self::witness::{Statement, Witness};
 use super::Changes;
-use super::engine::{Batch, Engine, Entry, Notice};
+use super::engine::{BULK, Batch, Engine, Entry, Notice};
 
 const REOPEN_EVERY: Duration = Duration::from_secs(1);
 /// Two of sled's segments.
@@ -175,14 +175,17 @@ impl Engine for Sled {
         Ok(())
     }
 
-    /// sled has no snapshots, so commits wait until the last entry is visited.
+    /// sled has no snapshots, so commits wait until all but the bulk is visited.
     fn snapshot(&self, visit: &mut dyn FnMut(&str, &[u8]) -> Result<()>) -> Result<()> {
         let db = self.db()?;
-        let _committing = self.committing.lock();
-        db.iter().try_for_each(|entry| {
+        let mut pass_on = |entry: sled::Result<(sled::IVec, sled::IVec)>| {
             let (key, value) = entry.context("reading the store")?;
             if key == tally::KEY { Ok(()) } else { visit(std::str::from_utf8(&key)?, &value) }
-        })
+        };
+        let committing = self.committing.lock();
+        db.range(..BULK).chain(db.range(format!("{BULK}\x7f")..)).try_for_each(&mut pass_on)?;
+        drop(committing);
+        db.scan_prefix(BULK).try_for_each(pass_on)
     }
 
     fn is_shared(&self) -> bool {

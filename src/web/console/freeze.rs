@@ -168,6 +168,6 @@ fn may_freeze_all(config: &Config, caller: &Caller) -> bool {
     caller.is_admin || (is_one_tenant(config) && caller.has_role(Member::ADMIN))
 }
 
-fn is_one_tenant(config: &Config) -> bool {
+pub(super) fn is_one_tenant(config: &Config) -> bool {
     config.backend.as_ref().is_some_and(|backend| !backend.organizations)
 }

@@ -1,6 +1,8 @@
 //! The gateway's own signed-in API under `/_gateway/api/`, and its pages under `/_gateway/`. They
 //! are there whoever keeps the accounts.
 
+mod activity;
+mod activity_csv;
 mod approval_keys;
 mod approvals;
 mod call;
@@ -28,6 +30,7 @@ const BASE: &str = "/_gateway/";
 static ENTRIES: LazyLock<Vec<Entry>> = LazyLock::new(|| {
     let groups: Vec<Vec<Entry>> = vec![
         // One group for each feature.
+        activity::entries(),
         freeze::entries(),
         approvals::entries(),
         approval_keys::entries(),

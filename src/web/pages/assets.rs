@@ -17,6 +17,7 @@ macro_rules! scripts {
 }
 
 const SCRIPTS: &[(&str, &str)] = scripts! {
+    "activity.js" "activity-chart.js" "activity-record.js" "activity-words.js"
     "approval.js" "approvals.js" "approval-words.js"
     "account.js" "account-devices.js" "account-organizations.js" "account-wallet.js" "alias.js" "api.js" "api-keys.js"
     "console.js" "device.js" "dialogs.js" "dom.js" "forms.js" "joining.js" "lists.js" "members.js" "passkeys.js" "passwords.js" "qr.js"
@@ -33,6 +34,7 @@ pub fn find(pages: &Pages, name: &str) -> Option<Reply> {
         "wallet.css" => ok(STYLE, wallet_styles(pages).into()),
         "assets/pages.css" => ok(STYLE, page_styles(pages).into()),
         "assets/approvals.css" => ok(STYLE, include_str!("styles/approvals.css").into()),
+        "assets/activity.css" => ok(STYLE, include_str!("styles/activity.css").into()),
         "assets/logo" => {
             let mut image = match &pages.logo {
                 Some(logo) => ok(logo.content_type, logo.bytes.clone()),
