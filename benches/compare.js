@@ -6,6 +6,7 @@ import { execFileSync } from "node:child_process";
 import { backend } from "./compare/backend.js";
 import { LOAD_CORE } from "./compare/contenders.js";
 import { handshakes, http2, large, latency, throughput } from "./compare/peers.js";
+import { rules } from "./compare/rules.js";
 import { embedded, flood, idle, scale, stores, tenfold } from "./compare/scale.js";
 import { signing } from "./compare/signing.js";
 import { sockets } from "./compare/sockets.js";
@@ -24,6 +25,7 @@ const all = {
   flood,
   stores,
   signing,
+  rules,
   embedded,
   tenfold,
 };

@@ -85,8 +85,7 @@ export async function startPingora() {
 export async function startGateway({ users = 1, each = 1, ...setup } = {}) {
   const [port, metrics] = [await freePort(), await freePort()];
   const folder = configure(port, metrics, setup);
-  const seeded = execFileSync(tools, ["seed", "gateway.toml", `${users}`, `${each}`], { cwd: folder, maxBuffer: 1e9 });
-  const lines = `${seeded}`.trim().split("\n");
+  const lines = tool(folder, ["seed", "gateway.toml", `${users}`, `${each}`]).split("\n");
   const cookies = lines.map((line) => `Cookie: __Host-dalp.session_token=${line.split(" ")[0]}`);
   const keys = lines.map((line) => `X-Api-Key: ${line.split(" ")[1]}`);
   /** @param {Setup} changes */
@@ -95,6 +94,15 @@ export async function startGateway({ users = 1, each = 1, ...setup } = {}) {
     return { ...(await serve([binary, "run"], folder, port)), cookies, keys };
   };
   return { ...(await again({})), folder, again };
+}
+
+/**
+ * What one of benches/tools prints.
+ * @param {string} cwd
+ * @param {string[]} args
+ */
+export function tool(cwd, args) {
+  return `${execFileSync(tools, args, { cwd, maxBuffer: 1e9 })}`.trim();
 }
 
 /** A gateway whose upstream keeps the accounts, with a count of the look-ups that it has made there. */
