@@ -17,7 +17,7 @@ mod hashing;
 pub mod invitations;
 pub mod mail;
 pub mod members;
-mod memberships;
+pub mod memberships;
 pub mod organizations;
 pub mod passkeys;
 pub mod passwords;

@@ -1,15 +1,13 @@
 // A real Ethereum node as the signing upstream. Its accounts are unlocked, so whatever reaches it is signed.
 
 import assert from "node:assert/strict";
-import { spawn } from "node:child_process";
 import { createHash } from "node:crypto";
-import { once } from "node:events";
-import { createRequire } from "node:module";
 import { after, before, test } from "node:test";
 import { createRemoteJWKSet, customFetch, jwtVerify } from "jose";
-import { createPublicClient, createWalletClient, http, parseEther } from "viem";
+import { createWalletClient, http, parseEther } from "viem";
 import { generatePrivateKey, privateKeyToAddress } from "viem/accounts";
-import { addUser, enrol, newMember, newOwner, ok, pin, signIn, startGateway, until } from "./support/index.js";
+import { startAnvil } from "./support/anvil.js";
+import { addUser, enrol, newMember, newOwner, ok, pin, signIn, startGateway } from "./support/index.js";
 
 const ETHER = parseEther("1");
 
@@ -19,31 +17,17 @@ let account;
 let gateway;
 let owner;
 
-/** The platform's own package holds the program, so no install script has to have run. */
-function anvilProgram() {
-  const platform = `${process.platform}-${process.arch === "x64" ? "amd64" : process.arch}`;
-  return createRequire(import.meta.url).resolve(`@foundry-rs/anvil-${platform}/bin/anvil`);
-}
-
 before(async () => {
-  const options = ["--host", "127.0.0.1", "--port", "0", "--accounts", "1", "--mnemonic-random"];
-  anvil = spawn(anvilProgram(), options, { stdio: ["ignore", "pipe", "inherit"] });
-  await once(anvil, "spawn");
-  let printed = "";
-  anvil.stdout.on("data", (chunk) => {
-    printed += chunk;
-  });
-  const url = `http://${await until("anvil to listen", () => printed.match(/Listening on (\S+)\s/)?.[1])}`;
-  node = createPublicClient({ transport: http(url, { timeout: 60_000 }), pollingInterval: 50 });
-  [account] = await node.request({ method: "eth_accounts" });
+  anvil = await startAnvil();
+  ({ node, account } = anvil);
   gateway = await startGateway(({ config }) => ({
-    upstreams: { node: { url, signing: true, strip_prefix: "/rpc" } },
+    upstreams: { node: { url: anvil.url, signing: true, strip_prefix: "/rpc" } },
     routes: [{ path: "/rpc", upstream: "node", namespace: "transaction", signing: true }, ...config.routes],
   }));
   owner = await newOwner(gateway, { name: "Дима Müller" });
 });
 after(async () => {
-  anvil.kill("SIGKILL");
+  anvil.stop();
   await gateway?.close();
 });
 

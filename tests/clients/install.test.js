@@ -88,7 +88,8 @@ test("make deb packages the binary, unit and config, and that binary's demo work
     answers.push(JSON.parse((await run("sh", ["-c", line], { cwd, env: { no_proxy: "localhost" } })).stdout));
   }
   const codes = answers.map(({ code }) => code);
-  assert.deepEqual(codes, ["UNAUTHORIZED", undefined, "WALLET_VERIFICATION_REQUIRED", undefined]);
+  const ruled = ["RULE_DENIED", "APPROVAL_REQUIRED"];
+  assert.deepEqual(codes, ["UNAUTHORIZED", undefined, "WALLET_VERIFICATION_REQUIRED", undefined, ...ruled]);
   assert.match(JSON.stringify(answers[1]), /EURD/);
   assert.equal(answers[3].approvedWith, "PINCODE");
 

@@ -25,7 +25,6 @@ async function transfer() {
     method: "POST",
     headers: { "Content-Type": "application/json" },
     body: JSON.stringify({ to, amount }),
-    walletPrompt: `Send ${what}`,
   });
   await load();
   byId("receipt").textContent = `Sent ${what}, approved with your ${FACTORS[approvedWith]}. Transaction ${transaction}`;
@@ -51,12 +50,15 @@ function balanceCard({ symbol, name, balance }) {
 
 /**
  * @param {string} path
- * @param {RequestInit & { walletPrompt?: string }} [init]
+ * @param {RequestInit} [init]
  */
 async function call(path, init) {
   const response = await fetch(path, init);
   const answer = await response.json();
   if (response.ok) return answer;
+  if (answer.code === "APPROVAL_REQUIRED") {
+    throw new Error("This needs a second person. Have the approver open Approvals in a private window, then send it again.");
+  }
   // A step is missing, such as signing in. Loading the page again leads through it and back here.
   if (answer.data?.location) location.reload();
   throw new Error(
