@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Read};
+use std::os::fd::AsFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
@@ -52,15 +53,17 @@ fn read(path: &Path, largest: u64) -> io::Result<Vec<u8>> {
     if let Some(bytes) = PIPED.lock().get(path) {
         return Ok(bytes.clone());
     }
-    let (file, mut bytes) = (File::open(path)?, Vec::new());
-    let kind = file.metadata()?.file_type();
+    // Where standard input is a socket, as under Node or systemd, its path does not open.
+    let is_stdin = path == Path::new("/dev/stdin");
+    let file = if is_stdin { io::stdin().as_fd().try_clone_to_owned()?.into() } else { File::open(path)? };
+    let (kind, mut bytes) = (file.metadata()?.file_type(), Vec::new());
     if kind.is_dir() {
         return Err(io::Error::other("it is a folder; a container makes one where a file to mount is missing"));
     }
     if file.take(largest + 1).read_to_end(&mut bytes)? as u64 > largest {
         return Err(io::Error::other(format!("it is larger than {} MiB", largest >> 20)));
     }
-    if kind.is_fifo() {
+    if kind.is_fifo() || is_stdin {
         PIPED.lock().insert(path.to_owned(), bytes.clone());
     }
     Ok(bytes)

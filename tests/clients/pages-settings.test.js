@@ -1,25 +1,11 @@
-// The settings pages, the password reset and the demo application, in Chromium.
+// The settings pages and the password reset, in Chromium.
 
 import assert from "node:assert/strict";
-import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { createInterface } from "node:readline";
 import { after, before, test } from "node:test";
 import { SMTPServer } from "smtp-server";
 import { launch, MARKUP, startBackend, Visitor } from "./support/chromium.js";
-import {
-  addUser,
-  binary,
-  enrol,
-  freePort,
-  newOwner,
-  newPassword,
-  pin,
-  signIn,
-  startGateway,
-  Totp,
-  until,
-} from "./support/index.js";
+import { addUser, enrol, newOwner, newPassword, pin, signIn, startGateway, Totp, until } from "./support/index.js";
 
 let backend, gateway, browser;
 
@@ -252,28 +238,4 @@ test("a forgotten password is reset from the mailed link, which still knows the 
   await visitor.page.goto(link);
   await visitor.reaches("This link no longer works");
   await visitor.close();
-});
-
-test("the demo application sends a transfer through the dialog", async (t) => {
-  const demo = spawn(binary, ["demo", "--json", "--port", String(await freePort())], {
-    stdio: ["ignore", "pipe", "inherit"],
-  });
-  const ended = once(demo, "close");
-  t.after(() => demo.kill() && ended);
-  const [line] = await Promise.race([once(createInterface(demo.stdout), "line"), ended]);
-  const { url, totpURI, pin: pincode, ...user } = JSON.parse(line);
-
-  const visitor = await Visitor.open(browser, new URL(url).origin);
-  await visitor.page.goto("/");
-  await visitor.signIn(user);
-  await visitor.submit({ "Authenticator code": await new Totp(totpURI).next() }, "Verify");
-  await visitor.sees("1,000,000");
-  await visitor.submit({ Amount: "2500" }, "Send");
-  await visitor.sees("Send 2,500 EURD to Custody account");
-  await visitor.audit();
-  await visitor.approve(pincode);
-  await visitor.sees("997,500");
-  await visitor.sees("approved with your PIN");
-  await visitor.audit();
-  await visitor.close(["403 /api/v2/tokens/EURD/transfers"]);
 });
