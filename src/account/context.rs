@@ -155,7 +155,7 @@ impl<'a> Context<'a> {
             self.commit(|tx| {
                 let (actor, wallet) = (self.current(tx, actor)?, tx.wallet(&actor.user.id)?);
                 let (result, grants) = change(tx, actor)?;
-                let needed = grants == Grants::Signing && (wallet.is_claimed() || wallet.put_off);
+                let needed = grants == Grants::Signing && wallet.is_guarded();
                 if needed && !verified.is_some_and(|verified| verified.holds_for(&wallet)) {
                     return Err(Stop::NeedsWallet);
                 }

@@ -206,7 +206,7 @@ pub fn for_manager(context: &Context<'_>, tx: &mut Tx<'_>, viewer: &Member) -> a
 }
 
 fn visible_to(context: &Context<'_>, tx: &mut Tx<'_>, viewer: &Member) -> anyhow::Result<Vec<Shown>> {
-    let (roles, guarded) = (&context.config.roles, tx.wallet(&viewer.user_id)?.is_claimed());
+    let (roles, guarded) = (&context.config.roles, tx.wallet(&viewer.user_id)?.is_guarded());
     let mut invitations = tx.list(INVITATIONS_OF_ORGANIZATION, &viewer.organization_id)?;
     invitations.retain(|invitation| roles.may_grant(viewer, &invitation.role));
     invitations.sort_by_key(|invitation| invitation.created_at);

@@ -155,7 +155,9 @@ pub fn reset(context: &Context<'_>, token: &Secret, new: &Secret) -> Outcome<()>
     let sealed = prepare(context, &user, new, true)?;
     let changed_hands = context.commit(|tx| -> Outcome<bool> {
         let mut user = reset_holder(context, tx, token)?;
-        let changed_hands = proof::accept(context, tx, &mut user)?;
+        // An administrator hands their link over by any means, so it shows no mailbox.
+        let is_mailed = tickets::find(context, tx, token)?.is_some_and(|(ticket, _)| ticket.issued_by.is_none());
+        let changed_hands = is_mailed && proof::accept(context, tx, &mut user)?;
         overwrite(context, tx, &mut user, &sealed)?;
         Ok(changed_hands)
     })?;

@@ -4,10 +4,11 @@ use super::{Actor, Context, Grants, sessions, users};
 use crate::credential::keyring::Use;
 use crate::credential::{codes, totp};
 use crate::model::{
-    Code, Factor, MINUTE, Outcome, PendingFactor, RecoveryCodes, Refusal, Secret, Setup, SpentSteps, UserId, Wallet,
-    WalletTotp,
+    ApiKey, Code, Factor, MINUTE, Outcome, PendingFactor, RecoveryCodes, Refusal, Secret, Setup, SpentSteps, UserId,
+    Wallet, WalletTotp,
 };
 use crate::store::Tx;
+use crate::store::records::KEYS_OF_USER;
 
 pub const SETUP_LIFETIME: std::time::Duration = MINUTE.saturating_mul(10);
 pub const RESET_NOTICE: &str = "An administrator reset the wallet factors";
@@ -110,7 +111,12 @@ pub fn put_off(context: &Context<'_>, actor: &Actor) -> Outcome<()> {
             return Err(Code::Forbidden.because("Your role can lead to signing. Set up your wallet now.").into());
         }
         let wallet = tx.wallet(&user.id)?;
-        if !wallet.is_claimed() && !wallet.put_off {
+        if !wallet.is_guarded() {
+            if tx.list(KEYS_OF_USER, &user.id)?.iter().any(ApiKey::can_write) {
+                let message =
+                    "One of your API keys could sign after a promotion. Delete it, or set up your wallet now.";
+                return Err(Code::Forbidden.because(message).into());
+            }
             tx.put(&Wallet { put_off: true, ..wallet })?;
         }
         Ok(())

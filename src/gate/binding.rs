@@ -81,16 +81,14 @@ impl Gate {
         body: Bytes,
         latest: &Arc<Config>,
     ) -> Outcome<Permit> {
-        if body.is_empty() {
-            return Ok(permit);
-        }
-        if request.websocket {
+        if request.websocket && !body.is_empty() {
             return Err(Code::BadRequest.because("A WebSocket's handshake has no body.").into());
         }
         if let Some(caller) = permit.caller() {
-            self.readmit(caller, latest, request.route(), request.method).await?;
+            let judged = request.route().judged_as(request.method, request.websocket);
+            self.readmit(caller, latest, request.route(), judged).await?;
         }
-        Ok(permit.carrying(body))
+        Ok(if body.is_empty() { permit } else { permit.carrying(body) })
     }
 }
 

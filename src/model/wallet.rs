@@ -99,6 +99,11 @@ impl Wallet {
         Factor::ALL.into_iter().any(|factor| self.is_set(factor))
     }
 
+    /// Whether handing out the power to sign takes this wallet's verification.
+    pub fn is_guarded(&self) -> bool {
+        self.is_claimed() || self.put_off
+    }
+
     pub fn is_set(&self, factor: Factor) -> bool {
         match factor {
             Factor::Pincode => self.pin.is_some(),

@@ -151,10 +151,12 @@ impl Rule {
 
     /// The key that leaves this sender out, if one does.
     pub fn spares(&self, sender: Sender<'_>) -> Option<&'static str> {
+        // A backend joins several with commas, and a second role must not lift the rules of the first.
+        let mut roles = sender.role.unwrap_or_default().split(',');
         first_failed([
             ("routes", self.covers(sender.route)),
             ("callers", self.callers.is_empty() || self.callers.contains(&sender.kind)),
-            ("roles", self.audience.has_role(sender.role.unwrap_or_default())),
+            ("roles", roles.any(|role| self.audience.has_role(role.trim()))),
             ("organizations", self.audience.has_organization(sender.organization.unwrap_or_default())),
         ])
     }

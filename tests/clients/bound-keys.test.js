@@ -3,6 +3,8 @@
 import assert from "node:assert/strict";
 import { createHash, generateKeyPairSync, randomUUID } from "node:crypto";
 import { mkdir, readFile, rename, rm, rmdir, symlink, writeFile } from "node:fs/promises";
+import { once } from "node:events";
+import { request } from "node:https";
 import { after, before, test } from "node:test";
 import { createSigner, httpbis } from "http-message-signatures";
 import * as backend from "./support/backend-mode.js";
@@ -245,6 +247,17 @@ test("loosening a binding takes the wallet, tightening closes streams, and rotat
   ok(await clients[1].get(TOKENS, from("192.0.2.1")));
   const [change] = (await gateway.audit()).findLast(({ event }) => event === "api-key/update").details.changes;
   assert.deepEqual(change.from, { allowed_ips: ["127.0.0.1"], public_key: publicKey });
+});
+
+test("a signed request whose empty body ends after its key is deleted is not forwarded", async () => {
+  const { id, key, sign } = await newSignedKey();
+  const signed = await sign(gateway, "DELETE", NOTES);
+  const headers = { ...signed, "x-api-key": key, "transfer-encoding": "chunked", expect: "100-continue" };
+  const held = request(gateway.url + NOTES, { method: "DELETE", headers, agent: gateway.agent });
+  await once(held, "continue");
+  await owner.browser.api("api-key/delete", { keyId: id });
+  const [answer] = await once(held.end(), "response");
+  assert.equal(answer.resume().statusCode, 401);
 });
 
 test("an address or a public key that is none is refused by name", async () => {

@@ -56,6 +56,9 @@ test("only someone who cannot sign may put off the wallet, and nothing of theirs
   await refused(signer.browser.call("wallet/put-off", {}), 403, "FORBIDDEN");
 
   const user = await newMember(site.gateway, owner);
+  const unscoped = await user.browser.api("api-key/create", {});
+  await refused(user.browser.call("wallet/put-off", {}), 403, "FORBIDDEN");
+  await user.browser.api("api-key/delete", { keyId: unscoped.id });
   const visitor = await site.visit("/auth/wallet-setup?redirectTo=/one", { user });
   await visitor.audit();
   await visitor.press("Set it up later");
@@ -72,6 +75,10 @@ test("only someone who cannot sign may put off the wallet, and nothing of theirs
   await needsWallet(user.browser.call("api-key/create", write));
   await needsWallet(user.browser.call("api-key/update", { keyId, ...write }));
   await needsWallet(user.browser.call("organization/invite-member", { email: "twin@example.test", role: "admin" }));
+
+  await owner.browser.api("organization/invite-member", { email: "next@example.test", role: "admin" }, pin(owner.pin));
+  const { link } = (await user.browser.api("organization/list-invitations")).find(({ status }) => status === "pending");
+  assert.ok(!link);
 
   await visitor.page.evaluate((path) => void fetch(path, { method: "POST" }), MINT);
   await visitor.follow("Set up wallet");

@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
-import { addUser, newOwner, newPassword, ok, pin, refused, signIn, startGateway } from "./support/index.js";
+import { addUser, enrol, newOwner, newPassword, ok, pin, refused, signIn, startGateway } from "./support/index.js";
 
 const CALLS = ["admin/create-reset-link", "admin/recover-user"];
 const MINT = "/api/v2/tokens/EURD/mints";
@@ -43,6 +43,19 @@ test("an admin gets no way into an account without wallet verification", async (
   const line = (await gateway.audit()).findLast(({ event }) => event === CALLS[0]);
   assert.deepEqual([line.user, line.details.subject, line.verification], [admin.id, user.id, "PINCODE"]);
   assert.ok(!JSON.stringify(await gateway.audit()).includes(new URL(link.link).pathname.split("/").pop()));
+});
+
+test("an admin's reset link proves no address, and so takes no factor from an unproved one", async (t) => {
+  const open = await startGateway({ accounts: { sign_up: "open" } });
+  t.after(() => open.close());
+  const [admin, person] = [await newOwner(open, { admin: true }), { email: "new@example.test", name: "New" }];
+  const [password, newer] = [newPassword(), newPassword()];
+  await open.browser().api("sign-up/email", { ...person, password });
+  const user = await enrol(open, { ...person, password });
+  const { link } = await make(admin, user);
+  await open.browser().api("reset-password", { token: new URL(link).pathname.split("/").pop(), newPassword: newer });
+  const { user: shown } = await (await signIn(open, { ...user, password: newer })).api("get-session");
+  assert.deepEqual([shown.emailVerified, shown.twoFactorEnabled], [false, true]);
 });
 
 test("an admin's reset link ends with their role, a ban or their own recovery", async () => {

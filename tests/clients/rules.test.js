@@ -5,7 +5,7 @@ import { once } from "node:events";
 import { after, before, describe, test } from "node:test";
 import { ok, pin, refused, until } from "./support/index.js";
 import { startPostgres } from "./support/postgres.js";
-import { deny, payment, STRANGER, startRuled, TREASURY, transfers } from "./support/rules.js";
+import { deny, payment, STRANGER, startRuled, TREASURY, transferRoute, transfers } from "./support/rules.js";
 
 const BARRED = "0x3333333333333333333333333333333333333333";
 const LARGEST = 2n ** 256n;
@@ -155,6 +155,30 @@ test("a denied request spends no wallet code, and one that never left gives its 
   await denied(owner.session.pay(payment("1001"), "EURD", code), "daily-cap");
   await denied(owner.session.pay(payment("1", BARRED), "EURD", code), "sanctions");
   ok(await owner.session.pay(payment("1000"), "EURD", code));
+});
+
+test("one amount is never read for several destinations", async (t) => {
+  const facts = { amount: ["/amount", "/amounts"], destination: "/recipients" };
+  const routes = [{ ...transferRoute(), facts }, { path: "/**", upstream: "app" }];
+  const { newOwner, seen, close } = await startRuled("gateway", { routes, rules: [deny("cap", { amount_over: "100" })] });
+  t.after(close);
+  const [{ key }, recipients] = [await newOwner(), [TREASURY, STRANGER, BARRED]];
+  for (const [more, token] of [[{}], [{ amount: ["0", "0"] }], [{ Recipients: 0 }], [{}, "EURD/transfers?recipients=x&"]]) {
+    const { data } = await refused(key.pay({ amounts: "100", recipients, ...more }, token), 400, "FACT_UNREADABLE");
+    assert.equal(data.fact, "amount");
+  }
+  ok(await key.pay({ amounts: ["40", "30", "30"], recipients }));
+  assert.equal(seen.length, 1);
+});
+
+test("a second role lifts no rule of the first", async (t) => {
+  const { newOwner, close } = await startRuled("backend", CONFIG);
+  t.after(close);
+  const { browser, session } = await newOwner();
+  ok(await session.pay(payment("1")));
+  const { id: memberId } = ok(await browser.get("/api/auth/organization/get-active-member"));
+  ok(await browser.post("/api/auth/organization/update-member-role", { memberId, role: ["owner", "member"] }));
+  await denied(session.pay(payment("1")), "members");
 });
 
 test("rules hold while the other checks only observe", async (t) => {

@@ -35,7 +35,9 @@ pub(super) fn run(port: Option<u16>, json: bool) -> Result<()> {
     let file = folder.path().join("gateway.toml");
     std::fs::write(
         &file,
-        ports.iter().fold(CONFIG.replace("$CUSTODY", CUSTODY), |text, (name, port)| text.replace(&format!("${name}"), &port.to_string())),
+        ports.iter().fold(CONFIG.replace("$CUSTODY", CUSTODY), |text, (name, port)| {
+            text.replace(&format!("${name}"), &port.to_string())
+        }),
     )?;
     let [ca, ..] = init::write_certificate(&folder.path().join("certs"), &[])?;
 

@@ -70,8 +70,8 @@ impl Sources {
             return reading;
         }
         let input = Input::of(message);
-        // The longest list of destinations, whether or not each of them can be read.
-        let mut payees = 0;
+        // The longest list of destinations, whether or not each of them can be read. None if not even that can be told.
+        let mut payees = self.destination.is_empty().then_some(0);
         for fact in [Fact::Asset, Fact::Destination, Fact::Amount] {
             let (sources, facts) = (self.of(fact), &mut reading.facts);
             if sources.is_empty() {
@@ -79,14 +79,16 @@ impl Sources {
             }
             let read = input.as_ref().map_err(String::clone).and_then(|input| {
                 let values = values(input, message.target, sources, fact)?;
-                if fact == Fact::Destination {
-                    payees = values.iter().map(Vec::len).max().unwrap_or(0);
+                match fact {
+                    Fact::Destination => payees = values.iter().map(Vec::len).max(),
+                    Fact::Amount => check_one_for_each(&values, payees)?,
+                    Fact::Asset => {}
                 }
                 let values = values.concat();
                 match fact {
                     _ if values.is_empty() => return Err("is missing".to_owned()),
                     Fact::Asset => facts.asset = Some(asset(values)?),
-                    Fact::Amount => facts.amount = Some(sum(&values, payees)?),
+                    Fact::Amount => facts.amount = Some(sum(&values)?),
                     Fact::Destination => facts.destinations = destinations(values)?,
                 }
                 Ok(())
@@ -160,10 +162,16 @@ fn asset(mut values: Vec<String>) -> Result<String, String> {
     Ok(values.swap_remove(0))
 }
 
-fn sum(values: &[String], payees: usize) -> Result<Amount, String> {
-    if values.len() < payees {
-        return Err("is given for fewer than all destinations, and a backend may pay it to each".to_owned());
+/// A backend may pay one amount to each destination, and ignore all sources but one.
+fn check_one_for_each(amounts: &[Vec<String>], payees: Option<usize>) -> Result<(), &'static str> {
+    let payees = payees.ok_or("may be paid to each destination, and those cannot be counted")?;
+    if amounts.iter().any(|source| (1..payees).contains(&source.len())) {
+        return Err("is given for fewer than all destinations, and a backend may pay it to each");
     }
+    Ok(())
+}
+
+fn sum(values: &[String]) -> Result<Amount, String> {
     let mut sum = Amount::default();
     for value in values {
         sum += &Amount::bounded(value)?;
