@@ -144,6 +144,12 @@ impl Metrics {
         TextEncoder::new().encode_to_string(&self.registry.gather())
     }
 
+    pub fn start_rule(&self, name: &str, approves: bool) {
+        for verdict in [if approves { "approve" } else { "deny" }, "unreadable"] {
+            self.rule_verdicts.with_label_values(&[name, verdict]);
+        }
+    }
+
     /// `increase()` cannot see a series' first step unless the series was there before it.
     fn start_at_zero(&self) {
         let single = [

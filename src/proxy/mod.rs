@@ -139,6 +139,9 @@ impl Site {
         for gone in before.iter().filter(|old| config.upstreams.iter().all(|new| new.name != old.config.name)) {
             gone.forget(metrics);
         }
+        for rule in &config.rules.0 {
+            metrics.start_rule(&rule.name, rule.demand.is_some());
+        }
         let upstream = |settings: &crate::config::Upstream| {
             let unchanged = before.iter().find(|old| old.config == *settings).cloned();
             unchanged.unwrap_or_else(|| Arc::new(Upstream::new(settings.clone(), metrics, workers)))

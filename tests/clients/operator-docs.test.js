@@ -10,7 +10,7 @@ import { toToml } from "./support/toml.js";
 let gateway;
 
 before(async () => {
-  gateway = await startGateway();
+  gateway = await startGateway({ rules: [{ name: "pace", count_over: { count: 1000, per: "1h" }, effect: "deny" }] });
 });
 after(() => gateway.close());
 
