@@ -160,8 +160,10 @@ impl Audited for Member {
     }
 
     fn is_narrower(&self, before: &Self, roles: &Roles) -> bool {
-        let allowed_less = |now| roles.0.get(&before.role).is_some_and(|was| was.covers(now));
-        !self.is_owner() && (before.manages() || !self.manages()) && roles.0.get(&self.role).is_none_or(allowed_less)
+        let allowed_less = |now| roles.permissions.get(&before.role).is_some_and(|was| was.covers(now));
+        !self.is_owner()
+            && (before.manages() || !self.manages())
+            && roles.permissions.get(&self.role).is_none_or(allowed_less)
     }
 }
 

@@ -72,7 +72,11 @@ pub fn check_way(config: &Config, tx: &mut Tx<'_>, user: &User, through: Option<
     if of(config, tx, &user.id)?.is_some_and(|link| !link.active) {
         return Err(Code::SsoDeactivated.into());
     }
-    Ok(())
+    // Or a passkey would be a way in that the provider cannot take from a leaver.
+    match way_in(config, tx, &user.id)?.filter(|provider| provider.confined && user.password.is_none()) {
+        Some(provider) => Err(only_through(provider).into()),
+        None => Ok(()),
+    }
 }
 
 /// Platform admins keep their password, for the day that the provider is down.
@@ -82,9 +86,12 @@ pub fn check_not_required(config: &Config, user: &User) -> Result<(), Refusal> {
 
 /// The refusal for an address whose domain signs in through a provider only.
 pub fn requirement(config: &Config, email: &Email) -> Option<Refusal> {
-    let provider = config.sso.iter().find(|provider| provider.required && provider.asserts(email))?;
+    config.sso.iter().find(|provider| provider.required && provider.asserts(email)).map(only_through)
+}
+
+fn only_through(provider: &Provider) -> Refusal {
     let message = format!("This address signs in through {}. Use that instead.", provider.label);
-    Some(Code::SsoRequired.because(message).with("providerId", provider.name.as_str()))
+    Code::SsoRequired.because(message).with("providerId", provider.name.as_str())
 }
 
 /// Removes a link, and with it the provider's word for the address.

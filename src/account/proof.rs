@@ -4,6 +4,7 @@
 //! invitation's link too, and open sign-up takes any address.
 
 use super::{Context, invitations, passkeys, wallets};
+use crate::approval::standing;
 use crate::model::{ApiKey, TwoFactor, User};
 use crate::store::Tx;
 use crate::store::records::{KEYS_OF_USER, MEMBERSHIPS_OF_USER};
@@ -19,6 +20,7 @@ pub(super) fn accept(context: &Context<'_>, tx: &mut Tx<'_>, user: &mut User) ->
         tx.put(&ApiKey { enabled: false, locked: true, updated_at: context.now, ..key })?;
     }
     invitations::withdraw_all(context, tx, &user.id)?;
+    standing::distrust(tx, &user.id, context.now)?;
     // It may just as well be a thief who has the mailbox. So where the account holds any power, its
     // authenticator is still asked for, and only an administrator opens its wallet again.
     if user.is_admin() || tx.count(MEMBERSHIPS_OF_USER, &user.id)? > 0 {

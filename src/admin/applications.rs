@@ -24,7 +24,7 @@ fn websockets(config: &Config) -> Vec<String> {
         let is_reader = |role| {
             route.audience.has_role(role) && allows(role, route.action(&Method::GET)) && !allows(role, Action::Write)
         };
-        let reader = config.roles.0.keys().map(String::as_str).find(|&role| is_reader(role))?;
+        let reader = config.roles.permissions.keys().map(String::as_str).find(|&role| is_reader(role))?;
         let advice = "if messages can change anything, set websocket = \"write\"; if it needs none, false";
         Some(format!("{} lets the role {reader} open a WebSocket; {advice}", named(route)))
     };

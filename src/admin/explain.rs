@@ -189,7 +189,7 @@ fn doubt(operator: &Operator<'_>, request: &Explain, method: &Method) {
         operator.remark(format!("warning: `{method}` is no usual method, and no route lists it{hint}"));
     }
     if let Some(role) = request.role.as_deref().filter(|role| config.backend.is_some() && !config.roles.knows(role)) {
-        let known: Vec<_> = config.roles.0.keys().map(String::as_str).collect();
+        let known: Vec<_> = config.roles.permissions.keys().map(String::as_str).collect();
         operator.remark(format!("warning: [roles] has no `{role}`{}", hints::slip_or_all(role, &known)));
     }
 }

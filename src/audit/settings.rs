@@ -40,7 +40,9 @@ impl Settings {
         for (name, value) in values.iter_mut().filter(|(name, _)| !is_shown(name)) {
             *value = json!({ HIDDEN: keys.digest(Use::Audit, name, value.to_string().as_bytes()) });
         }
-        values.extend(config.roles.0.iter().map(|(role, permissions)| (format!("roles.{role}"), json!(permissions))));
+        values.extend(
+            config.roles.permissions.iter().map(|(role, permissions)| (format!("roles.{role}"), json!(permissions))),
+        );
         for source in config.sources.iter().filter(|source| source.path != config.file) {
             let digest = keys.digest(Use::Audit, "file", &source.sha256);
             // Unlike a renewed certificate, a changed list may allow more.

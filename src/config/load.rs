@@ -75,7 +75,7 @@ fn read(root: &Table<'_>, file: &Path) -> Config {
     super::approvals::check_usable(root, &rules, &routes, backend.as_ref());
     let hosts = applications::hosts(&server_table, &server, &routes, backend.as_ref());
     let (tls, sni) = tls::read(root, &server);
-    let roles = roles::read(&roles_table, &routes);
+    let roles = roles::read(&roles_table, &routes, &rules);
     Config {
         file: file.to_owned(),
         sources: Vec::new(),

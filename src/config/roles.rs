@@ -6,11 +6,13 @@ use super::{applications, values};
 use crate::model::Permissions;
 use crate::policy::roles::Roles;
 use crate::policy::routes::Routes;
+use crate::policy::rules::Rules;
 
 /// The three built-in roles stay unless the table redefines them.
-pub(super) fn read(table: &Table<'_>, routes: &Routes) -> Roles {
+pub(super) fn read(table: &Table<'_>, routes: &Routes, rules: &Rules) -> Roles {
     let routed: Vec<_> = routes.all().iter().filter_map(|route| route.namespace.as_deref()).collect();
-    let mut roles = Roles::default();
+    let approving = rules.demands().flat_map(|demand| &demand.approvers).flat_map(|group| group.roles.clone());
+    let mut roles = Roles { approving: approving.collect(), ..Roles::default() };
     for role in table.keys() {
         if let Err((fault, suggestion)) = values::name(role) {
             table.error(role, fault, suggestion);
@@ -23,7 +25,7 @@ pub(super) fn read(table: &Table<'_>, routes: &Routes) -> Roles {
             }
             permissions.0.insert(namespace.to_owned(), grants.get(namespace).unwrap_or_default());
         }
-        roles.0.insert(role.to_owned(), permissions);
+        roles.permissions.insert(role.to_owned(), permissions);
     }
     applications::check_roles(table, &roles, routes);
     roles

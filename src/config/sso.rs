@@ -182,11 +182,11 @@ fn group_roles(provider: &Table<'_>, roles: &Roles, may_grant_write: bool) -> Ve
     }
     for group in table.keys() {
         let Some(role) = table.parse(group, text) else { continue };
-        if !roles.0.contains_key(&role) {
+        if !roles.permissions.contains_key(&role) {
             table.error(
                 group,
                 format_args!("there is no role {role}"),
-                suggest(&role, roles.0.keys().map(String::as_str)),
+                suggest(&role, roles.permissions.keys().map(String::as_str)),
             );
         } else if roles.leads_to_signing(&role) && !may_grant_write {
             let fault = format_args!("the role {role} can write, so whoever manages this group could let anyone sign");

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Gate;
 use super::checks::{check_named_organization, check_two_factor};
-use crate::identity::{Caller, Findings, Request};
+use crate::identity::{Caller, Credential, Findings, Request};
 use crate::model::{Code, Outcome};
 use crate::policy::routes::is_safe;
 
@@ -29,6 +29,11 @@ impl Gate {
         identities.usage.count(&caller, config, request.now, &mut findings.quota).await?;
         if caller.key().is_some() && !takes_keys {
             return Err(Code::Forbidden.because("Only a signed-in person can do this.").into());
+        }
+        // A script that gets a device's token must not reach the approvals' own host with it.
+        let is_device = config.backend.is_none() && matches!(credential, Credential::Bearer(_));
+        if is_device && !takes_keys && !is_safe(request.method) {
+            return Err(Code::Forbidden.because("A device's session cannot do this. Use a browser.").into());
         }
         check_two_factor(&caller, config)?;
         if caller.introduction.role().is_none() && !caller.is_admin {

@@ -1,11 +1,15 @@
 //! What each organization role may do, and who may grant it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::model::{Action, Code, Member, Permissions, Refusal};
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Roles(pub BTreeMap<String, Permissions>);
+pub struct Roles {
+    pub permissions: BTreeMap<String, Permissions>,
+    /// Those that some rule names as its approvers.
+    pub approving: BTreeSet<String>,
+}
 
 impl Roles {
     /// A role that has left the config allows nothing.
@@ -19,25 +23,27 @@ impl Roles {
 
     /// A backend that runs Better Auth joins one person's roles with commas.
     fn each<'a>(&'a self, roles: &'a str) -> impl Iterator<Item = &'a Permissions> {
-        roles.split(',').filter_map(|role| self.0.get(role.trim()))
+        roles.split(',').filter_map(|role| self.permissions.get(role.trim()))
     }
 
     pub fn get(&self, role: &str) -> Result<&Permissions, Refusal> {
-        self.0.get(role).ok_or_else(|| {
-            let known = self.0.keys().map(String::as_str).collect::<Vec<_>>().join(", ");
+        self.permissions.get(role).ok_or_else(|| {
+            let known = self.permissions.keys().map(String::as_str).collect::<Vec<_>>().join(", ");
             Code::RoleNotFound.because(format!("There is no such role. Use one of: {known}.")).with("field", "role")
         })
     }
 
-    /// Managers count too, since they can hand a role to an account of their own.
+    /// Managers count too, since they can hand a role to an account of their own, and so do approvers.
     pub fn leads_to_signing(&self, role: &str) -> bool {
-        matches!(role, Member::OWNER | Member::ADMIN) || self.0.get(role).is_some_and(Permissions::can_write)
+        matches!(role, Member::OWNER | Member::ADMIN)
+            || self.approving.contains(role)
+            || self.permissions.get(role).is_some_and(Permissions::can_write)
     }
 
     /// Nobody grants, or takes away, a role above their own.
     pub fn may_grant(&self, granter: &Member, role: &str) -> bool {
         let nothing = Permissions::default();
-        let permissions = |role| self.0.get(role).unwrap_or(&nothing);
+        let permissions = |role| self.permissions.get(role).unwrap_or(&nothing);
         granter.manages()
             && (role != Member::OWNER || granter.is_owner())
             && permissions(granter.role.as_str()).covers(permissions(role))
@@ -61,10 +67,11 @@ impl Default for Roles {
     fn default() -> Self {
         let everywhere =
             |actions: &[Action]| Permissions([(Permissions::ANY.to_owned(), actions.iter().copied().collect())].into());
-        Self(BTreeMap::from([
+        let permissions = BTreeMap::from([
             (Member::OWNER.to_owned(), everywhere(&[Action::Read, Action::Write])),
             (Member::ADMIN.to_owned(), everywhere(&[Action::Read, Action::Write])),
             ("member".to_owned(), everywhere(&[Action::Read])),
-        ]))
+        ]);
+        Self { permissions, approving: BTreeSet::new() }
     }
 }

@@ -25,8 +25,11 @@ pub(super) fn record_start(services: &Services, config: &Config) -> Result<u64> 
 pub(super) fn record_reload(services: &Services, old: &Config, new: &Config) -> Result<()> {
     let [before, settings] = [old, new].map(|config| Settings::of(config, &services.keys));
     let event = line("reload", services, new, &settings, &before);
-    let roles_allow_less =
-        new.roles.0.iter().all(|(role, now)| old.roles.0.get(role).is_some_and(|was| was.covers(now)));
+    let roles_allow_less = new
+        .roles
+        .permissions
+        .iter()
+        .all(|(role, now)| old.roles.permissions.get(role).is_some_and(|was| was.covers(now)));
     let is_harmless = |name: &&str| name.starts_with("files[") || (name.starts_with("roles.") && roles_allow_less);
     if settings.changed(&before).iter().all(is_harmless) {
         services.audit.keep(event);

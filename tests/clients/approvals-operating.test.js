@@ -13,6 +13,7 @@ import {
   HOLDING,
   heldAs,
   hold,
+  KEYS,
   large,
   linesAbout,
   newKey,
@@ -22,7 +23,7 @@ import {
   TRANSFER,
   transfer,
 } from "./support/approvals.js";
-import { newOwner, ok, startUpstream, until } from "./support/index.js";
+import { enrol, newOwner, newPassword, ok, signIn, startUpstream, until } from "./support/index.js";
 import { startMailServer } from "./support/mail.js";
 import { fails, prepared, started } from "./support/operating.js";
 
@@ -31,6 +32,30 @@ async function team(t, config) {
   const owner = await newOwner(gateway);
   return { gateway, owner, admin: await newSigner(gateway, owner), key: await newKey(gateway, owner) };
 }
+
+test("an address's first proof ends the votes and approval keys of whoever made the account", async (t) => {
+  let mail;
+  const { gateway, owner, key } = await team(t, async (gateway) => {
+    mail = await startMailServer(gateway);
+    return { mail: mail.config, accounts: { sign_up: "open" } };
+  });
+  t.after(() => mail.close());
+  const made = { email: "owed@example.test", name: "Squatter", password: newPassword() };
+  await gateway.browser().api("sign-up/email", made);
+  await gateway.cli(["org", "add-member", owner.organization.slug, made.email, "--role", "admin"]);
+  const squatter = { ...(await enrol(gateway, made)), pin: "739150" };
+  await squatter.browser.api("wallet/pincode/enable", { pincode: squatter.pin });
+  await addApprovalKey(squatter, gateway.url);
+  const { id } = await hold(key);
+  assert.equal(ok(await decide(squatter, id, "approve")).status, "approved");
+
+  await gateway.browser().api("request-password-reset", { email: made.email });
+  const token = new URL((await mail.next(made.email, /Reset your/)).link).pathname.split("/").pop();
+  const password = newPassword();
+  await gateway.browser().api("reset-password", { token, newPassword: password });
+  assert.equal((await read(key, id)).status, "pending");
+  assert.deepEqual(ok(await (await signIn(gateway, { ...squatter, password })).get(KEYS)).keys, []);
+});
 
 test("approvers and the requester hear by mail, and a webhook gets each step", async (t) => {
   const [secret, events] = [`whsec_${randomBytes(32).toString("base64")}`, []];

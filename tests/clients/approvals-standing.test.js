@@ -11,12 +11,14 @@ import {
   HOLDING,
   heldAs,
   hold,
+  KEYS,
   linesAbout,
   newKey,
   newSigner,
   read,
 } from "./support/approvals.js";
-import { newMember, newOwner, ok, signIn, startGateway, until } from "./support/index.js";
+import { signInDevice } from "./support/device.js";
+import { newMember, newOwner, ok, pin, refused, signIn, startGateway, until } from "./support/index.js";
 import { reloaded } from "./support/operating.js";
 
 const HOUR = 3_600_000;
@@ -69,6 +71,22 @@ test("nobody gets a quorum by inviting, promoting or resetting someone", async (
   await until("the wait's end", async () => (await read(empty, id)).you.mayApprove);
   ok(await decide(empty, id, "approve"));
   ok(await again());
+});
+
+test("a role that only approves is handed out as one that signs is", async (t) => {
+  await configure({ rules: [fourEyes({ approvers: [{ roles: ["member"], count: 1 }] })] });
+  t.after(() => configure({ rules: HOLDING.rules }));
+  const inviting = owner.browser.call("organization/invite-member", { email: "twin@example.test", role: "member" });
+  await refused(inviting, 403, "WALLET_VERIFICATION_REQUIRED");
+});
+
+test("a device's session decides on nothing, and adds no approval key", async () => {
+  await configure({ session: { device_clients: ["cli"] } });
+  const [admin, { id }] = [await newSigner(gateway, owner), await hold(key)];
+  const device = { browser: await signInDevice(gateway, admin.browser), pin: admin.pin };
+  for (const action of ["approve", "reject"]) await refused(decide(device, id, action), 403, "FORBIDDEN");
+  await refused(device.browser.post(KEYS, {}, pin(admin.pin)), 403, "FORBIDDEN");
+  assert.equal((await read(device, id)).status, "pending");
 });
 
 test("an approval counts only while its approver's standing is unbroken", async () => {

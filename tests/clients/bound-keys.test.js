@@ -2,8 +2,8 @@
 
 import assert from "node:assert/strict";
 import { createHash, generateKeyPairSync, randomUUID } from "node:crypto";
-import { mkdir, readFile, rename, rm, rmdir, symlink, writeFile } from "node:fs/promises";
 import { once } from "node:events";
+import { mkdir, readFile, rename, rm, rmdir, symlink, writeFile } from "node:fs/promises";
 import { request } from "node:https";
 import { after, before, test } from "node:test";
 import { createSigner, httpbis } from "http-message-signatures";

@@ -43,8 +43,10 @@ test("in the demo a small transfer passes, a large one waits for a second person
   const approver = await arrive(printed.approver);
   await approver.sees("997,500");
   await approver.follow("Approvals");
-  await approver.sees("50,000");
-  await approver.press("Review");
+  await approver
+    .row("50,000")
+    .getByRole("button", { name: /^Review/ })
+    .click();
   await approver.press("Approve");
   const decision = `403 /_gateway/api/approvals/${approver.page.url().split("/").pop()}/approve`;
   await approver.approve(printed.approver.pin);

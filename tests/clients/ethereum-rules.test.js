@@ -61,7 +61,11 @@ test("only what the rules allowed is on chain", async (t) => {
 
   ok(await transfer(owner, pay(1)));
   refused(await transfer(thief, pay(1, STRANGER)), 403, "RULE_DENIED");
-  refused(await transfer(thief, { to: TREASURY, amount: `0x${parseEther("99").toString(16)}` }), 400, "FACT_UNREADABLE");
+  refused(
+    await transfer(thief, { to: TREASURY, amount: `0x${parseEther("99").toString(16)}` }),
+    400,
+    "FACT_UNREADABLE",
+  );
   await decide(colleague, heldAs(await transfer(thief, pay(9))), "reject").then(ok);
 
   const id = heldAs(await transfer(owner, pay(20)));

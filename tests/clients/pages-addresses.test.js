@@ -23,6 +23,8 @@ test("either spelling, typed in Chromium, signs in to the account as it is store
   for (const [stored, other] of pairs) {
     const user = await addUser(site.gateway, { email: stored });
     for (const email of [stored, other]) {
+      // The last page would find its session gone.
+      await visitor.page.goto("about:blank");
       await visitor.page.context().clearCookies();
       await visitor.page.goto("/auth/sign-in");
       await visitor.signIn({ ...user, email });

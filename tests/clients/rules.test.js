@@ -159,11 +159,22 @@ test("a denied request spends no wallet code, and one that never left gives its 
 
 test("one amount is never read for several destinations", async (t) => {
   const facts = { amount: ["/amount", "/amounts"], destination: "/recipients" };
-  const routes = [{ ...transferRoute(), facts }, { path: "/**", upstream: "app" }];
-  const { newOwner, seen, close } = await startRuled("gateway", { routes, rules: [deny("cap", { amount_over: "100" })] });
+  const routes = [
+    { ...transferRoute(), facts },
+    { path: "/**", upstream: "app" },
+  ];
+  const { newOwner, seen, close } = await startRuled("gateway", {
+    routes,
+    rules: [deny("cap", { amount_over: "100" })],
+  });
   t.after(close);
   const [{ key }, recipients] = [await newOwner(), [TREASURY, STRANGER, BARRED]];
-  for (const [more, token] of [[{}], [{ amount: ["0", "0"] }], [{ Recipients: 0 }], [{}, "EURD/transfers?recipients=x&"]]) {
+  for (const [more, token] of [
+    [{}],
+    [{ amount: ["0", "0"] }],
+    [{ Recipients: 0 }],
+    [{}, "EURD/transfers?recipients=x&"],
+  ]) {
     const { data } = await refused(key.pay({ amounts: "100", recipients, ...more }, token), 400, "FACT_UNREADABLE");
     assert.equal(data.fact, "amount");
   }

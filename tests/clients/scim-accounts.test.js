@@ -140,6 +140,11 @@ test("a successor's address lets no deleted person back in", async () => {
   await gateway.cli(["sso", "link", leaver.email, "corp"]);
   await corp.addUser(leaver.email);
   await signIn(gateway, leaver);
+
+  const withoutPassword = await newSigner();
+  await corp.remove(withoutPassword);
+  await answers(corp.send("POST", "Users", { userName: withoutPassword.email }), 409, "uniqueness");
+  await refused(attempt(withoutPassword.claims), 403, "SSO_DEACTIVATED");
 });
 
 test("SCIM takes over no account, by making one or by changing an address", async () => {

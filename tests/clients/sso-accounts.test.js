@@ -123,6 +123,19 @@ test("no claim hands out the power to sign unless the config says so", async () 
   assert.equal(world.gateway.signer.seen.length, seen);
 });
 
+test("a provider's reader plants no key that would sign after a promotion", async () => {
+  const browser = await admit(staff());
+  await refused(browser.call("api-key/create", {}), 403, "WALLET_VERIFICATION_REQUIRED");
+  await browser.api("api-key/create", { permissions: { token: ["read"] } });
+});
+
+test("a passkey is no way past the provider", async () => {
+  const [device, elsewhere] = [new SoftwarePasskey(world.gateway.url), world.gateway.browser()];
+  await addPasskey(await admit(staff()), device);
+  const answer = await answerChallenge(elsewhere, device);
+  await refused(elsewhere.call("passkey/verify-authentication", answer), 403, "SSO_REQUIRED");
+});
+
 test("signing in through a provider neither verifies a wallet nor resets one", async () => {
   const person = staff({ groups: ["treasury"] });
   await (await admit(person)).api("wallet/pincode/enable", { pincode: PIN });

@@ -23,8 +23,9 @@ pub fn create(directory: &Directory<'_>, profile: &ScimProfile) -> Outcome<ScimU
             }
             Some(user) => {
                 let link = links::of(tx, provider, &user.id)?.ok_or_else(|| taken(&email))?;
-                // The address may be a successor's now, and the leaver needs no provider to sign in.
-                if !link.active && (user.password.is_some() || tx.count(PASSKEYS_OF_USER, &user.id)? > 0) {
+                // The address may be a successor's now, while the ways into the account are the leaver's.
+                let was_used = link.subject.is_some() || user.password.is_some();
+                if !link.active && (was_used || tx.count(PASSKEYS_OF_USER, &user.id)? > 0) {
                     return Err(left_behind(&email).into());
                 }
                 (user, link)
@@ -158,7 +159,7 @@ fn address(directory: &Directory<'_>, profile: &ScimProfile) -> Result<Email, Re
 
 fn left_behind(email: &Email) -> Refusal {
     Code::ScimConflict.because(format!(
-        "{email} belongs to a deleted person who has a password or a passkey. The operator must remove that account \
+        "{email} belongs to a deleted person who could sign in to it. The operator must remove that account \
          or, if this is the same person, unlink it and link it again."
     ))
 }

@@ -4,7 +4,7 @@ use crate::account::scim::forget;
 use crate::account::{Context, confinement, fields, members, sessions, users};
 use crate::config::Provider;
 use crate::identity::tenants;
-use crate::model::{Code, Email, Member, OrgId, Organization, Outcome, Refusal, SsoLink, User, UserId};
+use crate::model::{Code, Email, Member, OrgId, Organization, Outcome, Refusal, SsoLink, User, UserId, Wallet};
 use crate::store::Tx;
 use crate::store::records::{LINK_BY_SUBJECT, USER_BY_EMAIL, pair};
 
@@ -39,6 +39,8 @@ pub fn create(
     let name = name.and_then(|name| fields::name("name", name).ok()).unwrap_or(local);
     let user = User { email_verified: true, ..users::draft(context, &name, email.as_str())? };
     users::insert(tx, &user)?;
+    // No page leads a reader to the wallet, and a key made meanwhile would sign after a promotion.
+    tx.put(&Wallet { put_off: true, ..Wallet::empty(user.id.clone()) })?;
     let link = SsoLink { vouched: true, ..blank(context, provider, organization(tx, provider)?, &user) };
     tx.put(&link)?;
     Ok((user, link))

@@ -115,7 +115,8 @@ impl Arrival<'_> {
             (link.subject, link.provider) = (Some(person.subject.clone()), provider.name.clone());
             tx.put(&*link)?;
         }
-        let groups = person.groups.as_ref().unwrap_or(&link.groups);
+        let provisioned = provider.scim_token.as_ref().map(|_| &link.groups[..]);
+        let groups = person.groups.as_deref().or(provisioned).unwrap_or_default();
         let member =
             links::follow_groups(context, tx, provider, link, groups).map_err(|failure| match failure.code() {
                 Code::LastOwner => Failure::Refused(Code::LastOwner.because(

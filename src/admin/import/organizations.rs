@@ -118,7 +118,7 @@ fn import_invitations(writer: &mut Writer<'_>, roles: &Roles) -> Result<()> {
 /// A member here has one role. Of several it gets the one that allows most, never their sum.
 fn role(row: &Row<'_>, roles: &Roles, aside: &mut Aside) -> Result<String, Unfit> {
     let listed = row.text("role")?;
-    let known = listed.split(',').filter_map(|name| roles.0.get_key_value(name.trim()));
+    let known = listed.split(',').filter_map(|name| roles.permissions.get_key_value(name.trim()));
     let chosen = known.max_by_key(|(name, allowed)| {
         (*name == Member::OWNER, *name == Member::ADMIN, allowed.can_write(), allowed.grants().count())
     });

@@ -137,7 +137,7 @@ fn list_roles(call: &mut Call<'_>, which: Which) -> Outcome<Roles> {
         })
     };
     Ok(Roles {
-        roles: config.roles.0.iter().map(show).collect::<Outcome<_>>()?,
+        roles: config.roles.permissions.iter().map(show).collect::<Outcome<_>>()?,
         namespaces: config.namespaces().into_iter().map(Into::into).collect(),
     })
 }

@@ -163,7 +163,7 @@ async fn a_reload_that_may_allow_more_waits_for_the_trail() {
     let file = site.path("gateway.toml");
     fs::write(&file, fs::read_to_string(&file).unwrap() + "\n[roles.member]\n'*' = ['read', 'write']\n").unwrap();
     assert!(!site.server().reload());
-    let may_write = || site.server().config().roles.0.get("member").is_some_and(|role| role.can_write());
+    let may_write = || site.server().config().roles.permissions.get("member").is_some_and(|role| role.can_write());
     assert!(!may_write());
 
     mend_trail(&site).await;

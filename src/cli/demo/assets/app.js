@@ -57,7 +57,9 @@ async function call(path, init) {
   const answer = await response.json();
   if (response.ok) return answer;
   if (answer.code === "APPROVAL_REQUIRED") {
-    throw new Error("This needs a second person. Have the approver open Approvals in a private window, then send it again.");
+    throw new Error(
+      "This needs a second person. Have the approver open Approvals in a private window, then send it again.",
+    );
   }
   // A step is missing, such as signing in. Loading the page again leads through it and back here.
   if (answer.data?.location) location.reload();
