@@ -116,12 +116,19 @@ test("the same client reaches the gateway's additions", async () => {
   assert.deepEqual((await data(organization.listRoles())).namespaces, ["token"]);
   await data(organization.finishDeployment({}, post));
 
+  await data(visitors(gateway, ours).client(member.browser).wallet.putOff({}, post));
+  const theirs = await member.browser.api("api-key/create", { permissions: { token: ["read"] } });
+  assert.equal((await data(admin.getUserDetails({ query: { id: member.id } }))).user.email, member.email);
+  await data(admin.revokeUserApiKey({ userId: member.id, keyId: theirs.id }));
+  assert.match((await data(admin.createResetLink({ userId: member.id }, confirmed("333444")))).link, /^https:/);
+
   const { id } = await addPasskey(member.browser, new SoftwarePasskey(gateway.url));
   assert.equal((await data(admin.listUserPasskeys({ userId: member.id }))).passkeys[0].id, id);
   await data(admin.removeUserPasskey({ userId: member.id, id }));
   await data(admin.resetTwoFactor({ userId: member.id }));
   await fails(admin.resetWallet({ userId: member.id }), 403, "WALLET_VERIFICATION_REQUIRED");
   await data(admin.resetWallet({ userId: member.id }, confirmed("333444")));
+  await data(admin.recoverUser({ userId: member.id }, confirmed("333444")));
   await data(wallet.twoFactor.disable({}, confirmed("333444")));
   await data(wallet.pincode.disable({}, confirmed("333444")));
   assert.deepEqual((await data(wallet.status())).factors, ["SECRET_CODES"]);

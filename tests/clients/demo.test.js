@@ -38,6 +38,8 @@ test("in the demo a small transfer passes, a large one waits for a second person
 
   await operator.submit({ Amount: "50000" }, "Send");
   await operator.approve(printed.pin);
+  await operator.sees("Waiting for approval");
+  await operator.press("Close");
   await operator.sees("This needs a second person");
 
   const approver = await arrive(printed.approver);
@@ -58,6 +60,6 @@ test("in the demo a small transfer passes, a large one waits for a second person
   await operator.sees("947,500");
 
   await operator.submit({ Amount: "1", Recipient: `0x${"de".repeat(20)}` }, "Send");
-  await operator.sees("known-recipients");
+  await operator.sees("known-recipients", operator.dialog());
   await operator.close(["403 /api/v2/tokens/EURD/transfers"]);
 });

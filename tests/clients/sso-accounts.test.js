@@ -278,7 +278,7 @@ test("sign-ins, refusals and logouts are in the audit trail, and no secret is", 
     [method, email, organization, details.provider],
     ["sso", person.email, world.owner.organization.id, "corp"],
   );
-  assert.deepEqual(details.changes.map(({ kind }) => kind).sort(), ["member", "sso_link", "user"]);
+  assert.deepEqual(details.changes.map(({ kind }) => kind).sort(), ["member", "sso_link", "user", "wallet"]);
   assert.equal(line("sso/callback", "SSO_FOREIGN_DOMAIN").details.asserted_email, "ann@elsewhere.test");
   assert.equal(line("sso/backchannel-logout", "ok").details.sessions, 1);
 
