@@ -27,6 +27,8 @@ bench:
 ifndef ONLY
 	node benches/cluster.js
 	node benches/import.js
+	node benches/scim.js
+	node benches/activity.js
 	node benches/activity.js
 	cargo bench --locked --features bench --bench gate
 endif

@@ -21,12 +21,18 @@ export const READ = "/api/v2/tokens/0xAb/holders";
 const WARM_AFTER = 256 - CONNECTIONS;
 const script = fileURLToPath(new URL("requests.lua", import.meta.url));
 
+/** wrk has no flag for its key exchange, and would take whichever the machine prefers. */
+const OPENSSL_CONF = join(root, "openssl.cnf");
+writeFileSync(OPENSSL_CONF, "openssl_conf = a\n[a]\nssl_conf = b\n[b]\nsystem_default = c\n[c]\nGroups = X25519\n");
+
 /**
  * @param {string[]} command
  * @param {() => void} [onOutput] called when it first prints
  */
 export async function onLoadCore(command, onOutput = () => {}) {
-  const running = promisify(execFile)("taskset", ["-c", LOAD_CORE, ...command]);
+  const running = promisify(execFile)("taskset", ["-c", LOAD_CORE, ...command], {
+    env: { ...process.env, OPENSSL_CONF },
+  });
   running.child.stdout?.once("data", onOutput);
   return (await running).stdout;
 }
