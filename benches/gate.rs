@@ -65,6 +65,7 @@ fn admitting(bencher: Bencher, way: &str) {
         route: 0,
         method: &Method::GET,
         target: "/api/v2/kind0",
+        sent: &http::Uri::from_static("/api/v2/kind0"),
         headers: &headers,
         websocket: false,
         client: Ipv4Addr::LOCALHOST.into(),

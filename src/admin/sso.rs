@@ -62,7 +62,7 @@ pub(super) fn run(operator: &Operator<'_>, command: SsoCommand) -> Outcome<Repor
 /// For `doctor`.
 pub(super) fn findings(config: &Config, store: &Store) -> anyhow::Result<Vec<String>> {
     let probe = async |provider: &Provider| oidc::probe(provider, &redirect_uri(config, provider)).await;
-    let probed = outbound::block_on(futures_util::future::join_all(config.sso.iter().map(|provider| probe(provider))))?;
+    let probed = outbound::block_on(futures_util::future::join_all(config.sso.iter().map(probe)))?;
     let mut findings = Vec::new();
     for (provider, result) in config.sso.iter().zip(probed) {
         let name = &provider.name;

@@ -187,9 +187,10 @@ impl Proxy {
                         Some(stream) if has_room(&mut streams) => {
                             active_at = Instant::now();
                             let gatherer = stream.gatherer();
-                            let serving = Arc::clone(self).serve_stream(stream, peer.clone());
+                            // Boxed, or spawning and joining would each copy its kilobytes several times.
+                            let serving = Box::pin(Arc::clone(self).serve_stream(stream, peer.clone()));
                             if let Some(gatherer) = gatherer {
-                                streams.spawn(gatherer.during(Box::pin(serving)));
+                                streams.spawn(gatherer.during(serving));
                                 tokio::task::yield_now().await;
                             } else {
                                 streams.spawn(serving);

@@ -1,4 +1,4 @@
-//! A client's socket. Pingora's own has a 64 KiB buffer, and reads the clock around every wait.
+//! A socket to a client or an upstream. Pingora's own has a 64 KiB buffer, and reads the clock around every wait.
 
 use std::io::{self, IoSlice};
 use std::os::fd::AsRawFd;
@@ -18,6 +18,11 @@ pub(super) struct Socket(BufReader<TcpStream>);
 impl Socket {
     pub fn new(stream: TcpStream) -> Self {
         Self(BufReader::with_capacity(READ_AHEAD, stream))
+    }
+
+    /// For a reader that brings a large enough buffer of its own.
+    pub fn unbuffered(stream: TcpStream) -> Self {
+        Self(BufReader::with_capacity(0, stream))
     }
 
     /// The first bytes to arrive, which stay to be read.

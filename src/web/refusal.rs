@@ -129,9 +129,12 @@ pub fn status(code: Code) -> StatusCode {
 }
 
 pub fn quota_headers(quota: Quota) -> [(HeaderName, HeaderValue); 3] {
+    let mut remaining = HeaderValue::from(quota.remaining);
+    // It differs every time, so it stays out of HTTP/2's table of headers.
+    remaining.set_sensitive(true);
     [
         (const { HeaderName::from_static("ratelimit-limit") }, quota.limit.into()),
-        (const { HeaderName::from_static("ratelimit-remaining") }, quota.remaining.into()),
+        (const { HeaderName::from_static("ratelimit-remaining") }, remaining),
         (const { HeaderName::from_static("ratelimit-reset") }, whole_seconds(quota.reset).into()),
     ]
 }

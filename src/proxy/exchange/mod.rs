@@ -67,5 +67,8 @@ pub(super) async fn run(proxy: &Proxy, session: &mut ServerSession, peer: &Peer,
 fn request_id() -> HeaderValue {
     let mut digits = [b'0'; 32];
     let _ = hex::encode_to_slice(random::bytes::<16>(), &mut digits);
-    HeaderValue::from_bytes(&digits).unwrap_or(HeaderValue::from_static("0"))
+    let mut id = HeaderValue::from_bytes(&digits).unwrap_or(HeaderValue::from_static("0"));
+    // This keeps it out of HTTP/2's table of headers, which each new value would lengthen and churn.
+    id.set_sensitive(true);
+    id
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use pingora::protocols::{Stream, UniqueID, UniqueIDType, l4};
+use pingora::protocols::{Stream, UniqueID, UniqueIDType};
 use pingora::{Error, ErrorType};
 use rustls::pki_types::ServerName;
 use socket2::{SockRef, TcpKeepalive};
@@ -64,7 +64,7 @@ impl Dialer {
         let socket = TcpStream::connect(address).await?;
         socket.set_nodelay(true)?;
         SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE)?;
-        let Some(tls) = &self.tls else { return Ok(Box::new(l4::stream::Stream::from(socket))) };
+        let Some(tls) = &self.tls else { return Ok(Box::new(Socket::unbuffered(socket))) };
         let tls = tls.as_ref().map_err(|fault| io::Error::other(fault.clone()))?;
         let connector = if offer_h2 { &tls.either } else { &tls.http1 };
         let stream = connector.connect(tls.name.clone(), Socket::new(socket)).await;
