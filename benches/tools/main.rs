@@ -3,6 +3,7 @@
 mod activity;
 mod bare_pingora;
 mod seed;
+mod window;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -34,7 +35,7 @@ fn main() -> anyhow::Result<()> {
             Ok(())
         }
         Tool::Window { config, key, path, body, entries } => {
-            seed::fill_windows(&dalp_gateway::config::Config::load(&config)?, &key, &path, &body, entries)
+            window::fill(&dalp_gateway::config::Config::load(&config)?, &key, &path, &body, entries)
         }
         Tool::Activity { config, records } => {
             println!("{}", activity::fill(&dalp_gateway::config::Config::load(&config)?, records)?);
