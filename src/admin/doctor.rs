@@ -24,7 +24,7 @@ const LARGEST_EMBEDDED: u64 = 2_000_000_000;
 
 pub(super) fn run(operator: &Operator<'_>) -> Outcome<Report> {
     let (config, now) = (operator.context.config, operator.context.now);
-    let people = people(operator)?;
+    let (people, quorums) = (people(operator)?, super::quorums::shortfalls(operator)?);
     let points = [
         ("two-factor", "2FA is enforced", two_factor(config)),
         ("split-onboarding", "Split onboarding is off", split_onboarding(operator)?),
@@ -40,6 +40,7 @@ pub(super) fn run(operator: &Operator<'_>) -> Outcome<Report> {
         ("key-file", "The key file opens the store", Vec::from_iter(key_file_fault(operator))),
         ("audit-trail", "The audit trail is whole", Vec::from_iter(super::audit::fault(&operator.gateway.services))),
         ("freeze", "Signing is not frozen", super::freeze::findings(operator.context.store())?),
+        ("approvers", "Approval rules, if there are any, can be met", quorums.findings),
         ("webhooks", "Webhooks, if there are any, are delivered", super::audit::webhooks(operator)?),
         ("file-permissions", "Secrets are private", file_permissions(config)),
         ("identity", "Callers are identified, and the checks are enforced", super::backend::findings(config)),
@@ -78,7 +79,8 @@ pub(super) fn run(operator: &Operator<'_>) -> Outcome<Report> {
                 .then(|| format!("       and {} more; see --json", findings.len() - MOST_SHOWN)),
         );
     }
-    let advice = [advice(config), super::rules::unbounded_keys(operator)?].concat();
+    let unseen = super::rules::unseen_organizations(config);
+    let advice = [advice(config), super::rules::unbounded_keys(operator)?, unseen, quorums.advice].concat();
     lines.extend(advice.iter().map(|each| format!("tip  {each}")));
     let ok = points.iter().all(|(_, _, findings)| findings.is_empty());
     let checks = points.map(

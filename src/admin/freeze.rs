@@ -29,15 +29,23 @@ pub struct Freezing {
     /// For the audit trail, and for whoever is to lift it
     #[arg(long)]
     reason: Option<String>,
+    /// Take --org as a backend's id, though this node has never seen it
+    #[arg(long, requires = "org")]
+    #[serde(default)]
+    force: bool,
 }
 
 pub(super) fn freeze(operator: &Operator<'_>, command: &Freezing) -> Outcome<Report> {
     let (context, organization) = (&operator.context, named(operator, &command.scope)?);
     let reason = command.reason.as_deref();
+    let unchecked = organization.as_ref().filter(|_| context.config.backend.is_some());
+    if let Some(id) = unchecked.filter(|_| !command.force) {
+        check_seen(context.config, id)?;
+    }
     let freeze = operator.change("freeze", |tx| freezing::freeze(context, tx, organization.as_ref(), reason))?;
     freezing::spread(context, &freeze);
     let mut text = format!("{}.", describe(context.store(), &freeze)?);
-    if organization.is_some() && context.config.backend.is_some() {
+    if unchecked.is_some() && command.force {
         text += "\nwarning: only the backend knows whether an organization has this id. A slug freezes nothing.";
     }
     Ok(Report::new(text, json!({ "frozen": true, "organizationId": organization, "since": freeze.since })))
@@ -80,6 +88,17 @@ pub(super) fn carry_over(config: &Config, store: &Store, taken_at: Time) -> Resu
         tracing::warn!("a freeze from after the backup would not be put back: {error:#}");
     }
     holding.values().flatten().try_for_each(|freeze| store.change(|tx| tx.put(freeze)))
+}
+
+/// The gateway cannot ask a backend about a slug, and a freeze of one would stop nobody.
+fn check_seen(config: &Config, id: &OrgId) -> Outcome<()> {
+    let doubt = match audit::has_organization(&config.audit.path, id.as_str()) {
+        Ok(true) => return Ok(()),
+        Ok(false) => format!("this node has never seen `{id}` as an organization's id, and a slug will not do"),
+        Err(error) => format!("`{id}` cannot be looked up in the audit trail: {error:#}"),
+    };
+    let advice = "A plain `dalp-gateway freeze` stops everyone now. If this is the backend's id, add --force";
+    Err(Refusal::invalid("--org", text::safe_line(&format!("NOTHING IS FROZEN: {doubt}. {advice}"))).into())
 }
 
 fn named(operator: &Operator<'_>, scope: &Scope) -> Outcome<Option<OrgId>> {

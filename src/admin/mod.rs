@@ -18,6 +18,7 @@ mod keys;
 mod lookup;
 mod organizations;
 mod passkeys;
+mod quorums;
 mod replay;
 mod report;
 mod rules;

@@ -121,6 +121,19 @@ pub(super) fn unbounded_keys(operator: &Operator<'_>) -> Result<Vec<String>> {
     Ok(advice)
 }
 
+/// The backend's organizations that rules name, and that nobody has acted in. Advice, since one may just be new.
+pub(super) fn unseen_organizations(config: &Config) -> Vec<String> {
+    let rules = config.rules.0.iter().filter(|_| config.backend.is_some());
+    let named = rules.flat_map(|rule| rule.audience.organizations.iter().map(move |tenant| (&rule.name, &tenant.name)));
+    // A trail that cannot be read is a finding of its own.
+    named
+        .filter(|(_, id)| crate::audit::has_organization(&config.audit.path, id).is_ok_and(|is_seen| !is_seen))
+        .map(|(rule, id)| {
+            format!("The rule {rule} names `{id}`, which this node has never seen as an organization's id; a slug matches nobody")
+        })
+        .collect()
+}
+
 /// Only the backend knows its keys.
 fn open_to_keys(config: &Config) -> Vec<String> {
     let bounds =

@@ -24,7 +24,7 @@ pub use files::any_written;
 pub use follow::{Bookmark, Entry, Follower};
 pub use log::AuditLog;
 pub use operator::SystemUser;
-pub use search::{Filter, Seen, search};
+pub use search::{Filter, Seen, has_organization, search};
 pub use settings::Settings;
 
 use crate::model::{OrgId, Time, UserId, text};

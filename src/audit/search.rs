@@ -52,6 +52,18 @@ pub fn search(log: &Path, filter: &Filter, mut found: impl FnMut(Value) -> Resul
     })
 }
 
+/// Whether some caller has acted in the organization with exactly this id. A command's line proves nothing.
+pub fn has_organization(log: &Path, id: &str) -> Result<bool> {
+    let (mut is_seen, quoted) = (false, Value::from(id).to_string());
+    each_line(log, 0, |_, _, text| {
+        let is_its =
+            |record: Value| record["organization"] == id && record["user"].is_string() && record["operator"].is_null();
+        is_seen = is_seen || (text.contains(&quoted) && serde_json::from_str(text).is_ok_and(is_its));
+        Ok(if is_seen { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+    })?;
+    Ok(is_seen)
+}
+
 impl Seen {
     pub fn in_trail(log: &Path) -> Result<Self> {
         let mut seen = Self::default();

@@ -33,7 +33,10 @@ pub(super) fn backup(config: &Config, file: &Path) -> Result<Report> {
     let mut draft = tempfile::NamedTempFile::new_in(&folder).with_context(|| format!("writing {name}"))?;
     let report = control::execute(config, Command::Backup, &mut |output| match output {
         Output::Data(piece) => draft.write_all(piece.as_bytes()).with_context(|| format!("writing {name}")),
-        Output::Progress(_) => Ok(()),
+        Output::Progress(line) => {
+            eprintln!("{}", text::safe_lines(&line));
+            Ok(())
+        }
     })?;
     draft.as_file().sync_all()?;
     draft.persist_noclobber(file).with_context(|| format!("writing {name}"))?;

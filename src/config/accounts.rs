@@ -84,11 +84,11 @@ pub(super) fn wallet(table: &Table<'_>) -> Wallet {
 
 pub(super) fn session(table: &Table<'_>) -> SessionRules {
     let rules = SessionRules {
-        lifetime: table.parse("lifetime", duration).unwrap_or(7 * DAY),
-        refresh_after: table.parse("refresh_after", duration).unwrap_or(24 * HOUR),
-        fresh_for: table.parse("fresh_for", duration).unwrap_or(5 * MINUTE),
-        cache_for: table.parse("cache_for", duration_or_zero).unwrap_or(10 * MINUTE),
-        max_lifetime: table.parse("max_lifetime", duration).unwrap_or(30 * DAY),
+        lifetime: table.lenient_duration("lifetime", duration).unwrap_or(7 * DAY),
+        refresh_after: table.lenient_duration("refresh_after", duration).unwrap_or(24 * HOUR),
+        fresh_for: table.lenient_duration("fresh_for", duration).unwrap_or(5 * MINUTE),
+        cache_for: table.lenient_duration("cache_for", duration_or_zero).unwrap_or(10 * MINUTE),
+        max_lifetime: table.lenient_duration("max_lifetime", duration).unwrap_or(30 * DAY),
         device_clients: table.list("device_clients", values::label).unwrap_or_default(),
     };
     if rules.refresh_after >= rules.lifetime {
@@ -107,7 +107,7 @@ pub(super) fn two_factor(table: &Table<'_>) -> TwoFactor {
     TwoFactor {
         required: table.flag("required", true),
         issuer: issuer.unwrap_or_else(|| "DALP | SettleMint".to_owned()),
-        trust_device_for: table.parse("trust_device_for", duration_or_zero).unwrap_or(30 * DAY),
+        trust_device_for: table.lenient_duration("trust_device_for", duration_or_zero).unwrap_or(30 * DAY),
         split_onboarding: table.flag("split_onboarding", false),
     }
 }
@@ -116,10 +116,10 @@ pub(super) fn api_keys(table: &Table<'_>) -> ApiKeys {
     ApiKeys {
         limit: Limit {
             requests: table.number("rate_limit", 1..=u32::MAX, 10_000),
-            window: table.parse("rate_window", duration).unwrap_or(MINUTE),
+            window: table.lenient_duration("rate_window", duration).unwrap_or(MINUTE),
         },
         length: table.number("length", 16..=128, 16) as usize,
-        rotate_after: table.parse("rotate_after", duration).unwrap_or(365 * DAY),
-        unused_after: table.parse("unused_after", duration).unwrap_or(90 * DAY),
+        rotate_after: table.lenient_duration("rotate_after", duration).unwrap_or(365 * DAY),
+        unused_after: table.lenient_duration("unused_after", duration).unwrap_or(90 * DAY),
     }
 }

@@ -28,9 +28,9 @@ pub(super) fn read(table: &Table<'_>) -> Limits {
         header_size,
         body_size: table.parse("body_size", size).unwrap_or(1 << 30),
         signing_body_size: table.parse("signing_body_size", size).unwrap_or(1 << 20),
-        header_timeout: table.parse("header_timeout", duration).unwrap_or(10 * SECOND),
-        body_timeout: table.parse("body_timeout", duration).unwrap_or(30 * SECOND),
-        idle_timeout: table.parse("idle_timeout", duration).unwrap_or(75 * SECOND),
+        header_timeout: table.lenient_duration("header_timeout", duration).unwrap_or(10 * SECOND),
+        body_timeout: table.lenient_duration("body_timeout", duration).unwrap_or(30 * SECOND),
+        idle_timeout: table.lenient_duration("idle_timeout", duration).unwrap_or(75 * SECOND),
         connections: table.number("connections", 1..=10_000_000, 20_000) as usize,
         connections_per_address: Some(table.number("connections_per_address", 0..=10_000_000, 0) as usize)
             .filter(|&limit| limit > 0),

@@ -20,11 +20,40 @@ pub(super) fn read<'a>(table: &Table<'a>) -> Lists<'a> {
         if let Err((fault, suggestion)) = values::name(name) {
             table.error(name, fault, suggestion);
         }
-        let list =
-            if table.is_table(name) { file(&table.table(name)) } else { table.list(name, entry).map(List::from_iter) };
+        let list = if table.is_table(name) { file(&table.table(name)) } else { written(table, name) };
         (name, Arc::new(list.unwrap_or_default()))
     };
     table.keys().into_iter().map(list).collect()
+}
+
+fn written<'a>(table: &Table<'a>, name: &'a str) -> Option<List> {
+    if table.is_text(name) {
+        let text = table.get::<String>(name)?;
+        let advice = format!("write {{ file = {text:?} }} for a file, or [{text:?}] for one entry");
+        table.error(name, "is one string, and not a list", advice);
+        return None;
+    }
+    review(table, name, |file| format!("write {name} = {{ file = {file:?} }}"));
+    table.list(name, entry).map(List::from_iter)
+}
+
+/// Reports the entries that are well formed, and yet would match no request. `instead` is the advice for a file's name.
+pub(super) fn review<'a>(table: &Table<'a>, key: &'a str, instead: impl Fn(&str) -> String) {
+    table.review(key, Severity::Error, |text| {
+        let is_file = table.reader.folder.join(text).is_file();
+        is_file.then(|| (format!("{text:?} names a file, which would not be read"), instead(text)))
+    });
+    table.review(key, Severity::Warning, near_address);
+}
+
+fn near_address(text: &str) -> Option<Complaint> {
+    let digits = text.strip_prefix("0x").or_else(|| text.strip_prefix("0X"))?;
+    let fault = match digits.chars().find(|c| !c.is_ascii_hexdigit()) {
+        Some(other) => format!("{other:?} is no hex digit"),
+        None if digits.len() == names::ADDRESS_DIGITS => return None,
+        None => format!("it has {} digits, and not {}", digits.len(), names::ADDRESS_DIGITS),
+    };
+    entry(text).is_ok().then(|| (format!("{text:?} is not a hex address: {fault}"), "copy it again".to_owned()))
 }
 
 /// A slip here would quietly leave an address off a list.
@@ -60,8 +89,12 @@ fn file(table: &Table<'_>) -> Option<List> {
         unreadable("is empty".to_owned(), "list one address to a line; for none, write a # comment");
     }
     let lines = text.lines().map(|line| line.split('#').next().unwrap_or_default().trim()).zip(1..);
-    let mut problems = 0;
+    let (mut problems, mut doubts) = (0, 0);
     let entries = lines.filter(|(line, _)| !line.is_empty()).filter_map(|(line, number)| {
+        if let Some(doubt) = near_address(line).filter(|_| doubts < MOST_PROBLEMS) {
+            doubts += 1;
+            reader.report_in(Some(&path), Severity::Warning, number, doubt);
+        }
         let refuse = |complaint| {
             problems += 1;
             if problems <= MOST_PROBLEMS {

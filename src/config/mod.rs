@@ -6,6 +6,7 @@ mod activity;
 mod applications;
 mod approvals;
 mod backend_routes;
+mod events;
 mod facts;
 mod identity;
 mod identity_headers;

@@ -5,6 +5,7 @@ use std::cell::{Cell, RefCell};
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use toml::Spanned;
@@ -12,6 +13,7 @@ use toml::de::{DeTable, DeValue, ValueDeserializer};
 
 use super::problem::{Complaint, Problem, Severity, suggest};
 use super::text::{decode, read_small};
+use super::values::capital_m;
 use crate::credential::sha256;
 use crate::model::Secret;
 
@@ -110,6 +112,10 @@ impl<'a> Table<'a> {
         self.value(key).is_some_and(|value| value.get_ref().is_table())
     }
 
+    pub fn is_text(&self, key: &'a str) -> bool {
+        self.value(key).is_some_and(|value| value.get_ref().is_str())
+    }
+
     /// The keys in the order they were written.
     pub fn keys(&self) -> Vec<&'a str> {
         let mut keys: Vec<_> = self.entries.into_iter().flat_map(|entries| entries.keys()).collect();
@@ -182,6 +188,27 @@ impl<'a> Table<'a> {
             _ => self.get::<String>(key)?,
         };
         self.convert(key, &text, &convert)
+    }
+
+    /// For a key that has always read `5M` as minutes, so that a config which has it must keep loading.
+    pub fn lenient_duration(&self, key: &'a str, convert: fn(&str) -> Result<Duration, Complaint>) -> Option<Duration> {
+        self.parse(key, |text| {
+            let Some((fault, advice)) = capital_m(text) else { return convert(text) };
+            let minutes = convert(&text.to_lowercase())?;
+            self.warn(key, format_args!("{fault}, and is read as minutes"), advice);
+            Ok(minutes)
+        })
+    }
+
+    /// Reports each string of a list that `doubt` complains of, on its own line.
+    pub fn review(&self, key: &'a str, severity: Severity, doubt: impl Fn(&str) -> Option<Complaint>) {
+        let Some(value) = self.value(key) else { return };
+        for item in value.get_ref().as_array().map_or(std::slice::from_ref(value), |items| &items[..]) {
+            if let Some((fault, advice)) = item.get_ref().as_str().and_then(|text| doubt(text.trim())) {
+                let line = self.reader.line(item.span().start);
+                self.reader.report(severity, line, format_args!("{}: {fault}", self.full_name(key)), advice);
+            }
+        }
     }
 
     /// One string or a list of them.

@@ -57,12 +57,11 @@ fn rule(table: &Table<'_>, routes: &[Route], lists: &Lists<'_>, known: &Known<'_
         _ => complain(format!("unknown caller `{kind}`"), suggest(kind, ["session", "api-key"])),
     };
     let audience = applications::people(table, known);
-    let is_slug =
-        |name: &str| name.len() < 20 && name.contains(char::is_lowercase) && !name.contains(char::is_uppercase);
     for tenant in audience.organizations.iter().filter(|tenant| known.has_backend && is_slug(&tenant.name)) {
         let fault = format_args!("`{}` looks like a slug, and the backend's organizations go by id", tenant.name);
         table.warn("organizations", fault, "write the id, as in `organization` of its audit lines");
     }
+    lists::review(table, "assets", |_| "list the assets themselves".to_owned());
     let covered = covered(table, routes);
     let demand = match table.require("effect", "effect = \"deny\" or \"approve\"").get("effect") {
         Some(Effect::Approve) => Some(demand(table, &name, known)),
@@ -88,6 +87,13 @@ fn rule(table: &Table<'_>, routes: &[Route], lists: &Lists<'_>, known: &Known<'_
         demand,
         name,
     }
+}
+
+/// Or a name. An id is a number, or long and random.
+fn is_slug(name: &str) -> bool {
+    let (is_short, is_lower) = (name.len() < 20, !name.contains(char::is_uppercase));
+    let is_words = !name.contains(|c: char| c.is_ascii_digit()) && (is_short || is_lower);
+    name.contains(' ') || (name.contains(char::is_alphabetic) && (is_words || (is_short && is_lower)))
 }
 
 /// The signing routes that the rule names, or else all, less those that the operator's own version replaces.

@@ -38,8 +38,11 @@ pub(super) fn read(table: &Table<'_>) -> Server {
     }
     let host = url.as_ref().and_then(Url::host_str).unwrap_or_default().to_owned();
     // HSTS is remembered by name for every port, which would break other work on localhost.
-    let hsts =
-        table.parse("hsts", duration_or_zero).unwrap_or(if host == "localhost" { Duration::ZERO } else { 365 * DAY });
+    let hsts = table.lenient_duration("hsts", duration_or_zero).unwrap_or(if host == "localhost" {
+        Duration::ZERO
+    } else {
+        365 * DAY
+    });
     let more_hosts = table.list("hosts", |name| match Host::parse(name) {
         Ok(host) if !name.contains('*') => Ok(host.to_string()),
         _ => complain(format!("\"{name}\" is not a host"), "write one exact name, without scheme or port"),
@@ -73,7 +76,7 @@ pub(super) fn read(table: &Table<'_>) -> Server {
         trusted_proxies,
         proxy_protocol,
         hsts: format!("max-age={}", hsts.as_secs()).try_into().ok().filter(|_| !hsts.is_zero()),
-        drain_timeout: table.parse("drain_timeout", duration_or_zero).unwrap_or(2 * MINUTE),
+        drain_timeout: table.lenient_duration("drain_timeout", duration_or_zero).unwrap_or(2 * MINUTE),
     }
 }
 

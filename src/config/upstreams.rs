@@ -134,12 +134,12 @@ fn upstream(name: &str, table: &Table<'_>) -> Upstream {
         identity_headers: identity_headers::read(&table.table("identity_headers"), &fixed.keys()),
         token_lifetime: table.parse("token_lifetime", token_lifetime).unwrap_or(Some(token::LIFETIME)),
         http2: table.flag("http2", false),
-        connect_timeout: table.parse("connect_timeout", duration).unwrap_or(Duration::from_secs(5)),
+        connect_timeout: table.lenient_duration("connect_timeout", duration).unwrap_or(Duration::from_secs(5)),
         // DALP's writes can take 99 seconds.
-        timeout: table.parse("timeout", duration).unwrap_or(2 * MINUTE),
-        stream_idle_timeout: table.parse("stream_idle_timeout", duration).unwrap_or(HOUR),
+        timeout: table.lenient_duration("timeout", duration).unwrap_or(2 * MINUTE),
+        stream_idle_timeout: table.lenient_duration("stream_idle_timeout", duration).unwrap_or(HOUR),
         health_path: table.parse("health_path", values::plain_path),
-        health_interval: table.parse("health_interval", duration).unwrap_or(Duration::from_secs(5)),
+        health_interval: table.lenient_duration("health_interval", duration).unwrap_or(Duration::from_secs(5)),
         ca: table.file("ca", false, certificates).unwrap_or_default(),
         tls_name: table.parse("tls_name", |name| match rustls::pki_types::ServerName::try_from(name) {
             Ok(_) => Ok(name.to_owned()),

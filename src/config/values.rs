@@ -23,7 +23,18 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     }
 }
 
+/// Of a duration with the unit `M`, which people write for minutes and for months.
+pub(super) fn capital_m(text: &str) -> Option<Complaint> {
+    text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M").then(|| {
+        let advice = format!("write \"{}\" for minutes, or days such as \"30d\" for a month", text.to_lowercase());
+        (format!("the M in \"{text}\" could mean minutes or months"), advice)
+    })
+}
+
 pub(super) fn duration_or_zero(text: &str) -> Result<Duration, Complaint> {
+    if let Some(complaint) = capital_m(text) {
+        return Err(complaint);
+    }
     parse_duration(text).or_else(|fault| complain(fault, "write a number and a unit, in quotes"))
 }
 

@@ -3,7 +3,8 @@
 use rustls::pki_types::CertificateDer;
 use url::{Host, Url};
 
-use super::problem::Complaint;
+use super::events;
+use super::problem::{Complaint, Severity};
 use super::reader::Table;
 use super::values::{complain, name};
 use crate::credential::webhook::WebhookKey;
@@ -23,7 +24,7 @@ pub struct Webhook {
 
 impl Webhook {
     pub fn wants(&self, event: &str) -> bool {
-        self.events.iter().any(|name| name.strip_suffix('*').map_or(name == event, |start| event.starts_with(start)))
+        self.events.iter().any(|name| events::matches(name, event))
     }
 
     /// Under which its place in the trail is stored.
@@ -61,6 +62,7 @@ fn one(table: &Table<'_>) -> Option<Webhook> {
     if table.get::<toml::Value>("events").is_some_and(|events| events.as_array().is_some_and(Vec::is_empty)) {
         table.error("events", "is empty, so nothing would be sent", "leave it out to send every event");
     }
+    table.review("events", Severity::Warning, |name| event(name).ok().and_then(|name| events::doubt(&name)));
     let events = table.list("events", event).unwrap_or_else(|| vec!["*".to_owned()]);
     let ca = table.file("ca", false, certificates).unwrap_or_default();
     let url = url?;

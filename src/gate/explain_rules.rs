@@ -8,7 +8,7 @@ use super::rules::sender;
 use crate::approval::ledger::Ledger;
 use crate::config::Config;
 use crate::identity::{Caller, tenants};
-use crate::model::{Code, Demand};
+use crate::model::Code;
 use crate::policy::facts::Reading;
 use crate::policy::rules::{self, Fit, Meter};
 
@@ -31,17 +31,24 @@ impl Gate {
     ) -> anyhow::Result<(Verdict, Vec<RuleVerdict>)> {
         let (store, sender) = (&self.services.store, sender(route, caller));
         let (mut tx, mut ledger) = (store.view(), Ledger::new(self.services.clock.now()));
+        // A backend's session is supposed by its role alone, and is nobody in particular.
+        let is_nobody = config.backend.is_some() && caller.key().is_none();
         let mut each = Vec::new();
         for rule in &config.rules.0 {
             let supposed = rules::Rule { audience: tenants::suppose(store, &rule.audience)?, ..(**rule).clone() };
             let (verdict, detail) = match supposed.fit(sender, reading) {
+                Fit::Not("organizations") if is_nobody => {
+                    ("-", "depends on the organization, which a role does not tell".to_owned())
+                }
                 Fit::Not(key) => ("-", format!("`{key}` does not hold")),
                 Fit::Unreadable(refusal) => ("unreadable", refusal.message.into_owned()),
                 Fit::Holds(meters) => {
                     let sums = meters.iter().map(|meter| ledger.sum(&mut tx, meter)).collect::<Result<Vec<_>, _>>()?;
                     let is_over = meters.iter().zip(&sums).all(|(meter, sum)| meter.exceeds(sum));
-                    let totals = meters.iter().zip(&sums).map(|(meter, sum)| in_words(meter, &sum.grouped()));
-                    let asked = rule.demand.iter().filter(|_| is_over).map(approvers);
+                    let totals = meters.iter().zip(&sums).map(|(meter, sum)| {
+                        in_words(meter, &if is_nobody { "an unknown total".to_owned() } else { sum.grouped() })
+                    });
+                    let asked = rule.demand.iter().filter(|_| is_over).map(|it| format!("needs {}", it.in_words()));
                     let verdict = if rule.demand.is_some() { "approve" } else { "deny" };
                     (if is_over { verdict } else { "-" }, totals.chain(asked).collect::<Vec<_>>().join("; "))
                 }
@@ -62,9 +69,4 @@ impl Gate {
 fn in_words(meter: &Meter, sum: &str) -> String {
     let (adds, most, per) = (meter.adds.grouped(), meter.most.grouped(), humantime::format_duration(meter.per));
     format!("{sum} so far and {adds} now, of {most} in {per}")
-}
-
-fn approvers(demand: &Demand) -> String {
-    let groups = demand.approvers.iter().map(|group| format!("{} of {}", group.count, group.roles.join(" or ")));
-    format!("needs {}", groups.collect::<Vec<_>>().join(", and "))
 }

@@ -171,3 +171,11 @@ impl Ended {
         }
     }
 }
+
+impl Demand {
+    /// Such as "2 of owner or admin, and 1 of auditor".
+    pub fn in_words(&self) -> String {
+        let groups = self.approvers.iter().map(|group| format!("{} of {}", group.count, group.roles.join(" or ")));
+        groups.collect::<Vec<_>>().join(", and ")
+    }
+}

@@ -38,6 +38,9 @@ pub struct Ownership {
 struct Order {
     command: Command,
     sudo_user: Option<String>,
+    /// The config file that the sender named.
+    #[serde(default)]
+    config: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -74,7 +77,8 @@ pub fn execute(config: &Config, command: Command, output: &mut dyn FnMut(Output)
             return report;
         }
     };
-    let order = Order { command, sudo_user: SystemUser::of_this_process().sudo_user };
+    let named = config.file.to_str().map(str::to_owned);
+    let order = Order { command, sudo_user: SystemUser::of_this_process().sudo_user, config: named };
     writeln!(socket, "{}", serde_json::to_string(&order)?)?;
     for line in BufReader::new(socket).lines() {
         match serde_json::from_str(&line?).context(OTHER_VERSION)? {
@@ -163,13 +167,23 @@ fn answer(mut socket: &UnixStream, uid: u32, proxy: &Proxy) -> Result<()> {
     let mut send = |frame: Frame| Ok(socket.write_all((serde_json::to_string(&frame)? + "\n").as_bytes())?);
     // Serde's error would quote the command, which may hold a password.
     let order = serde_json::from_str(&line).ok().context(OTHER_VERSION);
-    let report = order.and_then(|Order { command, sudo_user }| {
-        let sender = SystemUser::new(uid, sudo_user.as_deref());
-        admin::execute_as(sender, &proxy.gateway, &proxy.site().config, command, &mut |piece| {
-            send(Frame::Output(piece))
-        })
+    let report = order.and_then(|Order { command, sudo_user, config: named }| {
+        let (sender, site) = (SystemUser::new(uid, sudo_user.as_deref()), proxy.site());
+        if let Some(warning) = named.and_then(|named| other_config(&site.config.file, Path::new(&named))) {
+            send(Frame::Output(Output::Progress(warning)))?;
+        }
+        admin::execute_as(sender, &proxy.gateway, &site.config, command, &mut |piece| send(Frame::Output(piece)))
     });
     send(report.map_or_else(|error| Frame::Failed(format!("{error:#}")), Frame::Done))
+}
+
+/// A draft that shares `store.path` leads to the running gateway, which goes by its own config.
+fn other_config(served: &Path, named: &Path) -> Option<String> {
+    let real = |path: &Path| fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+    (real(served) != real(named)).then(|| {
+        let (served, named) = (served.display(), named.display());
+        format!("warning: the running gateway answers by its own config, {served}, and not by {named}")
+    })
 }
 
 /// Waits while another command, or a gateway that is starting or stopping, holds the lock.

@@ -179,3 +179,28 @@ for (const source of ["gateway", "backend"])
       assert.ok(next.startsWith(`${gateway.url}/auth/sign-in?`) && next.includes(id), next);
     });
   });
+
+test("settings and approvals have one menu, and only an approver is told when they can approve", async (t) => {
+  const gateway = await started(t, { ...HOLDING, approvals: { eligible_after: "24h" } });
+  const owner = await newOwner(gateway, { admin: true });
+  const member = await newSigner(gateway, owner, "member");
+  const menus = [
+    [owner, "Account,API keys,Members,Organization,Users,Activity,Freeze,Approvals", "you can approve from"],
+    [member, "Account,API keys,Approvals", "Your role does not approve requests"],
+  ];
+  for (const [user, menu, note] of menus) {
+    const visitor = await Visitor.open(chromium, gateway.url, { user, viewport: PHONE });
+    const { page } = visitor;
+    await page.goto("/auth/api-keys");
+    for (const title of ["Account", "Approvals"]) {
+      await visitor.follow(title);
+      await visitor.reaches(title);
+      assert.equal((await page.locator(".bar nav a").allTextContents()).join(), menu);
+      assert.equal(await page.locator(".bar [aria-current]").textContent(), title);
+      await visitor.audit();
+    }
+    await visitor.sees(note);
+    assert.equal(await page.getByText("you can approve from").count(), user === owner ? 1 : 0);
+    await visitor.close();
+  }
+});

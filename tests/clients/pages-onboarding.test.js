@@ -29,6 +29,8 @@ test("a phone opens the authenticator app by a link, and no password is asked fo
   await visitor.submit({ "Authenticator code": await new Totp(uri).next() }, "Verify");
   await visitor.storeCodes("Finish");
   await visitor.reaches("Backend");
+  await visitor.page.goto("/auth/wallet-setup");
+  await visitor.sees("Step 1 of 2 · Wallet");
   await visitor.close();
 });
 

@@ -9,7 +9,7 @@ use unicode_normalization::is_nfkc;
 use crate::model::text;
 
 const LONGEST: usize = 256;
-const ADDRESS_DIGITS: usize = 40;
+pub const ADDRESS_DIGITS: usize = 40;
 
 /// A look-up costs the same however long it is.
 #[derive(Debug, Default)]

@@ -9,7 +9,9 @@ use crate::account::fields;
 use crate::approval::{held, keys, letters, standing};
 use crate::credential::approval_key::{self, SECURITY_KEY};
 use crate::credential::passkey::{Assertion, Attestation};
+use crate::identity::tenants;
 use crate::model::{ApprovalKey, Code, Outcome, Passkey, Sealed, User};
+use crate::policy::quorum::Quorum;
 use crate::web::Reply;
 
 #[derive(Deserialize)]
@@ -49,10 +51,26 @@ fn list(call: &Call<'_>) -> Outcome<Reply> {
         listed["removeOptions"] = json!(keys::options(config, &held, &challenge));
         listed
     });
+    let is_approver = seat.as_ref().map_or(Ok(false), |seat| is_approver(call, &seat.role))?;
     let eligible_at = seat.map(|seat| seat.since + config.approvals.eligible_after);
-    call.json(
-        &json!({ "keys": listed.collect::<Vec<_>>(), "required": !call.holds_wallets(), "eligibleAt": eligible_at }),
-    )
+    call.json(&json!({
+        "keys": listed.collect::<Vec<_>>(),
+        "required": !call.holds_wallets(),
+        "approver": is_approver,
+        "eligibleAt": eligible_at,
+    }))
+}
+
+/// Whether some rule of the caller's organization has `role` among its approvers.
+fn is_approver(call: &Call<'_>, role: &str) -> Outcome<bool> {
+    for rule in &call.request.config.rules.0 {
+        if Quorum::of(rule.demand.as_slice()).admits(role)
+            && tenants::suppose(call.context.store(), &rule.audience)?.has_organization(call.organization()?)
+        {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 fn options(call: &Call<'_>) -> Outcome<Reply> {

@@ -25,13 +25,30 @@ pub struct Tab {
     pub title: &'static str,
 }
 
-/// The pages under `/_gateway/` that `caller` is offered.
+/// The one menu of the pages under `/auth/` and `/_gateway/`: those that `caller` is offered.
 pub fn tabs(request: &Request<'_>, caller: &Caller) -> Vec<Tab> {
+    let settings = [
+        ("account", "Account", true),
+        ("api-keys", "API keys", caller.introduction.organization().is_some()),
+        ("members", "Members", caller.manages()),
+        ("organization", "Organization", caller.manages()),
+        ("users", "Users", caller.is_admin),
+    ];
+    let settings = settings.into_iter().filter(|&(_, _, offered)| offered && has_settings(request));
+    let settings = settings.map(|(page, title, _)| Tab { href: format!("{}/auth/{page}", public(request)), title });
     let offered = ENTRIES.iter().filter_map(|entry| {
         let (title, is_offered) = entry.tab?;
         is_offered(request.config, caller).then(|| Tab { href: entry.link(request), title })
     });
-    offered.collect()
+    settings.chain(offered).collect()
+}
+
+fn has_settings(request: &Request<'_>) -> bool {
+    request.config.backend.is_none() && request.config.pages.serve
+}
+
+fn public<'a>(request: &Request<'a>) -> &'a str {
+    if is_at_public(request) { "" } else { request.config.public_url() }
 }
 
 impl<'a> Shell<'a> {
@@ -41,26 +58,15 @@ impl<'a> Shell<'a> {
         caller: &'a Caller,
         current: &'a str,
     ) -> anyhow::Result<Self> {
-        let config = request.config;
-        let has_settings = config.backend.is_none() && config.pages.serve;
-        let public = if is_at_public(request) { "" } else { config.public_url() };
         let id = caller.introduction.organization();
-        let settings = [
-            ("account", "Account", true),
-            ("api-keys", "API keys", id.is_some()),
-            ("members", "Members", caller.manages()),
-            ("users", "Users", caller.is_admin),
-        ];
-        let settings = settings.into_iter().filter(|&(_, _, offered)| has_settings && offered);
-        let settings = settings.map(|(page, title, _)| Tab { href: format!("{public}/auth/{page}"), title });
         let organization = id.map(|id| store.view().get::<Organization>(id)).transpose()?.flatten();
         Ok(Self {
             caller,
             organization: organization.map(|organization| organization.name),
-            tabs: settings.chain(tabs(request, caller)).collect(),
+            tabs: tabs(request, caller),
             current,
-            public,
-            has_settings,
+            public: public(request),
+            has_settings: has_settings(request),
         })
     }
 }

@@ -29,6 +29,11 @@ impl Progress {
         let has_second_factor = is_enrolled || sso.is_some_and(|sso| sso.mfa);
         let enrolment_to_come = if !has_second_factor && visit.config.two_factor.required { 2 } else { 0 };
         let wallet_to_come = if has_wallet { 0 } else { 2 };
+        let joined_earlier = profile
+            .member
+            .as_ref()
+            .zip(profile.session())
+            .is_some_and(|(member, session)| member.created_at < session.created_at);
         let (done, rest) = match stage {
             Stage::TwoFactor if !is_member => (0, 3 + wallet_to_come),
             // A founder in split onboarding has taken the other stages first.
@@ -39,6 +44,8 @@ impl Progress {
             Stage::TwoFactor if sso.is_some() && sso::leads_to_wallet(visit.config, profile) => (0, 2 + wallet_to_come),
             Stage::Wallet if sso.is_some() => (enrolled, 2 + enrolment_to_come),
             Stage::TwoFactor => (0, 2),
+            // No page has led them here, as when an operator made them a member.
+            Stage::Wallet if joined_earlier && enrolment_to_come == 0 => (0, 2),
             Stage::Organization if is_member && has_wallet => (0, 1),
             Stage::Organization => (enrolled, 1 + wallet_to_come + enrolment_to_come),
             Stage::Wallet => (enrolled + 1, 2 + enrolment_to_come),

@@ -9,12 +9,14 @@ use crate::account::{reach, users};
 use crate::config::Provider;
 use crate::identity::CallerRecords;
 use crate::model::{Action, Code, Member, Organization, Permissions, User};
+use crate::web::console::{Tab, tabs};
 
 /// What the navigation needs to know.
 struct Viewer<'a> {
     profile: &'a CallerRecords,
     organization: Option<String>,
     manages: bool,
+    tabs: Vec<Tab>,
 }
 
 #[derive(Template)]
@@ -173,7 +175,12 @@ impl<'a> Viewer<'a> {
         let member = profile.member.as_ref();
         let organization: Option<Organization> =
             member.map(|member| visit.context.store().view().get(&member.organization_id)).transpose()?.flatten();
-        Ok(Self { profile, organization: organization.map(|it| it.name), manages: member.is_some_and(Member::manages) })
+        Ok(Self {
+            profile,
+            organization: organization.map(|it| it.name),
+            manages: member.is_some_and(Member::manages),
+            tabs: tabs(visit.request, &profile.caller),
+        })
     }
 
     fn member(&self) -> Result<&'a Member, Code> {

@@ -52,11 +52,12 @@ panel("ended", {
 const loadKeys = panel("keys", {
   empty: "You have none.",
   async rows() {
-    const { keys, required, eligibleAt } = await get("approval-keys");
-    const isLater = (/** @type {string} */ time) => Date.parse(time) > Date.now() + 60_000;
+    const { keys, required, approver, eligibleAt } = await get("approval-keys");
+    const isLater = (/** @type {string} */ time) => approver && Date.parse(time) > Date.now() + 60_000;
     const note = find("#standing", HTMLElement);
     note.textContent = [
-      required && keys.length === 0 && "To approve, add an approval key below.",
+      !approver && "Your role does not approve requests. You can follow your own here.",
+      approver && required && keys.length === 0 && "To approve, add an approval key below.",
       isLater(eligibleAt) && `Your role or factor is new, so you can approve from ${when(eligibleAt)}.`,
     ]
       .filter(Boolean)
