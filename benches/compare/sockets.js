@@ -49,13 +49,13 @@ async function hold(name, server, header) {
   const open = [];
   const client = async () => {
     while (open.length < SOCKETS) {
-      const socket = connect({ host: "127.0.0.1", port: server.port, secureContext });
+      const socket = connect({ host: "127.0.0.1", port: server.port, secureContext }).setNoDelay();
       open.push(socket);
       socket.write(`GET /socket HTTP/1.1\r\n${head}\r\n`);
       assert.match(`${(await once(socket, "data"))[0]}`, /^HTTP\/1.1 101/);
     }
   };
-  await Promise.all(Array.from({ length: 8 }, client));
+  await Promise.all(Array.from({ length: 64 }, client));
   await pause(2000);
   assert.ok(!open.some((socket) => socket.readableEnded || socket.destroyed), `${name} closed a WebSocket`);
   const after = megabytes(server, "VmRSS");
