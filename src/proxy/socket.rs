@@ -20,9 +20,9 @@ impl Socket {
         Self(BufReader::with_capacity(READ_AHEAD, stream))
     }
 
-    /// For a reader that brings a large enough buffer of its own.
+    /// For a reader with a buffer of its own. Every read passes a buffer of one byte by.
     pub fn unbuffered(stream: TcpStream) -> Self {
-        Self(BufReader::with_capacity(0, stream))
+        Self(BufReader::with_capacity(1, stream))
     }
 
     /// The first bytes to arrive, which stay to be read.
