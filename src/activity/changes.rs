@@ -34,9 +34,14 @@ pub(super) fn place(listed: &[Value], names: &mut Names<'_>) -> Result<Placed> {
 /// What a call to a backend's account API asked for, if it is about a member or a key.
 pub(super) fn asked(call: &str, asked: &Map<String, Value>, caller: Option<&str>) -> Option<Change> {
     let text = |name: &str| asked.get(name).and_then(Value::as_str);
+    // Without the body, the change is shown to organizations that it may not be true of.
+    let caller = caller.filter(|_| asked.contains_key("organizationId"));
     let role = || asked.get("role").map_or_else(|| json!({}), |role| json!({ "role": role }));
     let (kind, id, name, from, to) = match call {
         "organization/invite-member" => ("invitation", None, text("email"), Value::Null, role()),
+        "organization/accept-invitation" => {
+            ("invitation", text("invitationId"), caller, json!({}), json!({ "status": "accepted" }))
+        }
         "organization/update-member-role" => ("member", text("memberId"), None, json!({}), role()),
         "organization/remove-member" => {
             let whom = text("memberIdOrEmail");

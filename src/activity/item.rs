@@ -120,7 +120,9 @@ impl Item {
         let facts = self.facts.iter().flat_map(|facts| {
             facts["destinations"].as_array().into_iter().flatten().chain([&facts["asset"]]).filter_map(Value::as_str)
         });
-        let details = ["approval", "requester"].into_iter().filter_map(|name| self.details.get(name)?.as_str());
+        let details = ["approval", "requester", "rule"].into_iter().filter_map(|name| self.details.get(name));
+        let rules = self.details.get("rules").and_then(Value::as_array).into_iter().flatten();
+        let details = details.chain(rules).filter_map(Value::as_str);
         own.chain(key).chain(changed).map(String::as_str).chain(facts).chain(details)
     }
 }

@@ -1,6 +1,6 @@
 //! From lines of the audit trail to items: which lines count, and what of them is shown.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use http::Method;
 use serde::Deserialize;
 use serde_json::{Map, Value};
@@ -59,7 +59,14 @@ struct Line {
 pub(super) fn read(store: &Store, config: &Config, entries: &[Entry], since: Time) -> Result<Batch> {
     let (mut names, mut batch, mut lines) = (Names::new(store.view()), Batch::default(), Vec::new());
     for entry in entries {
-        let line: Line = serde_json::from_str(&entry.text).with_context(|| format!("audit record {}", entry.seq))?;
+        let line: Line = match serde_json::from_str(&entry.text) {
+            Ok(line) => line,
+            // It would fail again each time, and keep out all that follows it.
+            Err(error) => {
+                tracing::warn!("the activity leaves out audit record {}, which cannot be read: {error}", entry.seq);
+                continue;
+            }
+        };
         line.changes().iter().for_each(|change| names.learn(change));
         let mark = entry.mac.get(..16).and_then(|start| u64::from_str_radix(start, 16).ok()).unwrap_or(entry.seq);
         lines.extend((line.time >= since).then_some((line, mark)));
@@ -130,17 +137,21 @@ impl Line {
             let item = self.item(Kind::SignIn, None, names)?;
             return Ok(Some(Item { event: call.to_owned(), is_unplaced: true, ..item }));
         }
-        let asked = self.details.get("asked").and_then(Value::as_object).filter(|_| self.result == OK);
-        let Some(asked) = asked else { return Ok(None) };
-        let Some(change) = changes::asked(call, asked, self.email.as_deref()) else { return Ok(None) };
+        let asked = self.details.get("asked").and_then(Value::as_object);
+        let (named, active) = (asked.and_then(|it| it.get("organizationId")?.as_str()), self.organization.as_deref());
         // The backend takes the organization that is named for a member's change, and has agreed to it.
         // What a key's metadata names, it may not have checked.
-        let organization = match (asked.get("organizationId").and_then(Value::as_str), self.organization.as_deref()) {
-            (Some(named), active) if change.kind == "key" => active.filter(|active| *active == named),
-            (named, active) => named.or(active),
-        };
-        let item = self.item(Kind::Change, organization, names)?;
-        Ok(Some(Item { event: call.to_owned(), changes: vec![change], ..item }))
+        let is_doubtful = call.starts_with("api-key/") && named.is_some() && named != active;
+        let asked = asked.filter(|_| !is_doubtful);
+        let change = changes::asked(call, asked.unwrap_or(&Map::new()), self.email.as_deref());
+        let Some(change) = change.filter(|_| self.result == OK) else { return Ok(None) };
+        let organization = asked.and(named.or(active.filter(|_| call != "organization/accept-invitation")));
+        let item = Item { event: call.to_owned(), changes: vec![change], ..self.item(Kind::Change, organization, names)? };
+        if organization.is_some() {
+            return Ok(Some(item));
+        }
+        // It may be any of the caller's organizations, so all of them are told that something was changed.
+        Ok(Some(Item { seen_by: Vec::from_iter(self.organization.clone()), is_unplaced: true, ..item }))
     }
 
     fn item(&self, kind: Kind, organization: Option<&str>, names: &mut Names<'_>) -> Result<Item> {

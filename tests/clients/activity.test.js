@@ -81,7 +81,7 @@ test("signing requests show with their facts and outcome, and can be filtered", 
   const found = (query) => list(owner, { kind: "signing", ...query });
   assert.deepEqual(await found({ outcome: "refused" }), all.slice(1, 4));
   assert.deepEqual(await found({ q: "usdd" }), all.slice(0, 2));
-  assert.deepEqual(await found({ q: STRANGER }), [all[2]]);
+  for (const q of [STRANGER, "Cap"]) assert.deepEqual(await found({ q }), [all[2]]);
   assert.deepEqual(await found({ since: all[3].time, until: all[1].time }), all.slice(2, 4));
   assert.deepEqual([await found({ since: "1h" }), await found({ until: "2020-01-01" })], [all, []]);
   const first = await ask(owner, { kind: "signing", limit: 4 });
@@ -308,6 +308,11 @@ test("the page charts, filters, opens and exports the activity", async (t) => {
     await check("record");
     await page.goBack();
     await shows(1);
+    await page.goto(`/_gateway/activity/${(await list(owner, { kind: "signing", outcome: "ok" }))[0].id}`);
+    await visitor.sees("the wallet's PIN");
+    await check("signed");
+    await page.goBack();
+    await shows(1);
     await page.getByLabel("Outcome").selectOption("Any");
     await page.getByLabel("Kind").selectOption("Changes");
     await visitor.submit({ Find: MARKUP }, "Search");
@@ -433,6 +438,7 @@ test("where a backend keeps the accounts, an organization sees its own activity 
     [
       ["key", "Payroll", undefined],
       ["member", member.email, "admin"],
+      ["invitation", member.email, undefined],
       ["invitation", member.email, "member"],
     ],
   );
@@ -443,11 +449,32 @@ test("where a backend keeps the accounts, an organization sees its own activity 
 
   // Joining gives an organization none of one's earlier sign-ins, and a call counts where it names.
   const { id } = await owner.browser.api("organization/invite-member", { email: other.email, role: "admin" });
-  await other.browser.api("organization/accept-invitation", { invitationId: id });
+  const accepted = await recordOf(owner, await other.browser.call("organization/accept-invitation", { invitationId: id }));
+  assert.deepEqual([accepted.changes[0].name, accepted.changes[0].to], [other.email, { status: "accepted" }]);
   await other.browser.api("organization/set-active", { organizationId: other.organizationId });
   const invitation = { email: "new@bank.test", role: "member", organizationId: owner.organizationId };
   await recordOf(owner, await other.browser.call("organization/invite-member", invitation));
   assert.deepEqual([await list(owner, { q: idOf(foreign) }), await list(other, { kind: "change" })], [[], []]);
+
+  // No spelling of a body hides a change, even from an organization that is not the caller's active one.
+  const inviting = (email) => JSON.stringify({ ...invitation, email });
+  const keyIn = (organizationId, more) => JSON.stringify({ name: "Hidden", metadata: { organizationId }, ...more });
+  for (const [{ browser }, call, body, kind, name = null] of [
+    [other, "organization/invite-member", `\ufeff${inviting("a@bank.test")}`, "invitation", "a@bank.test"],
+    [other, "organization/invite-member", inviting("b@bank.test").replace("{", '{"x":1,"x":1,'), "invitation"],
+    [other, "organization/invite-member", inviting("c@bank.test").replace("{", '{"\\ud800":1,'), "invitation"],
+    [member, "api-key/create", '{"name":"a","name":"b"}', "key"],
+    [member, "api-key/create", keyIn("zzz"), "key"],
+    [other, "api-key/create", keyIn(owner.organizationId), "key"],
+    [other, "api-key/create", keyIn(owner.organizationId, { organizationId: other.organizationId }), "key"],
+  ]) {
+    const headers = { "content-type": "application/json" };
+    const answer = await browser.fetch(`/api/auth/${call}`, { method: "POST", headers, body });
+    assert.equal(answer.status, 200, await answer.text());
+    const { changes, organization } = await recordOf(owner, answer);
+    assert.deepEqual([changes[0].kind, changes[0].name], [kind, name], body);
+    assert.notEqual(organization?.id, other.organizationId);
+  }
 
   const browser = await launch();
   t.after(() => browser.close());

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue};
-use serde_json::Value;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::{Map, Value};
 
 use super::callers::{BackendCallers, Recency};
 use super::calls::{Call, Kind};
@@ -108,7 +109,10 @@ impl Attendant {
         event.is_unproven = typed.is_some();
         event.email = event.email.or(typed);
         event.detail("call", clip(&call.name, 100));
-        if let Some(asked) = asked(&call, body) {
+        if let Some(mut asked) = asked(&call, request.headers, body) {
+            if let Some(organization) = self.inviter(request, findings.caller.as_deref(), &asked).await {
+                asked.insert("organizationId".to_owned(), organization.into());
+            }
             event.detail("asked", asked);
         }
         if let Some(guess) = guess {
@@ -132,6 +136,20 @@ impl Attendant {
         onward.pending.insert(0, Outdating::boxed(services, scopes));
         onward.pending.push(Box::new(Recording { services: Arc::clone(services), event, method }));
         Ok(onward)
+    }
+
+    /// The organization of the invitation that is being accepted, if the backend says.
+    async fn inviter(
+        &self,
+        request: &Request<'_>,
+        caller: Option<&Caller>,
+        asked: &Map<String, Value>,
+    ) -> Option<String> {
+        let id = utf8_percent_encode(asked.get("invitationId")?.as_str()?, NON_ALPHANUMERIC).to_string();
+        let (presented, call) = (&caller?.vouched.as_ref()?.presented, format!("organization/get-invitation?id={id}"));
+        let client = self.callers.client(request.config).await.ok()?;
+        let answer = client.get(request.config, &call, Some(presented)).await.ok()?;
+        Some(answer.success().ok()?["organizationId"].as_str()?.to_owned())
     }
 
     /// Whoever makes the call, live or not.
@@ -175,10 +193,12 @@ fn changed_by(kind: Kind, caller: &Outcome<Arc<Caller>>, headers: &HeaderMap, bo
     }
 }
 
-/// None for a call that records nothing of its body, and for a body that is not plainly JSON.
-fn asked(call: &Call, body: &[u8]) -> Option<Value> {
-    let text = std::str::from_utf8(body).ok().filter(|text| !call.recorded().is_empty() && is_unambiguous(text))?;
-    let json: Value = serde_json::from_str(text).ok()?;
+/// None for a call that records nothing of its body, and for a body that could be read in two ways.
+fn asked(call: &Call, headers: &HeaderMap, body: &[u8]) -> Option<Map<String, Value>> {
+    if call.recorded().is_empty() || media_type(headers).as_deref() != Some("application/json") {
+        return None;
+    }
+    let json = plain_json(body)?;
     let shown = call.recorded().iter().filter_map(|path| {
         let value = match json.pointer(&format!("/{path}"))? {
             Value::String(text) if !text.is_empty() => clip(text, 256).into(),
@@ -188,7 +208,19 @@ fn asked(call: &Call, body: &[u8]) -> Option<Value> {
         };
         Some((path.rsplit('/').next()?.to_owned(), value))
     });
-    Some(Value::Object(shown.collect()))
+    let mut asked = Map::new();
+    for (name, value) in shown {
+        // A key can name its organization in two places.
+        if *asked.entry(name).or_insert_with(|| value.clone()) != value {
+            return None;
+        }
+    }
+    Some(asked)
+}
+
+fn plain_json(body: &[u8]) -> Option<Value> {
+    let text = std::str::from_utf8(body).ok()?.trim_start_matches('\u{feff}');
+    is_unambiguous(text).then(|| serde_json::from_str(text).ok())?
 }
 
 /// The text of one member of a JSON or form body. Refuses a body that could be read in two ways.
@@ -196,11 +228,7 @@ fn named(headers: &HeaderMap, body: &[u8], member: &str) -> Result<Option<String
     let unreadable = || Code::InvalidJson.because("The body is neither JSON nor a form, or it repeats a name.");
     let mut values: Vec<String> = match media_type(headers).as_deref() {
         Some("application/json") => {
-            let text = std::str::from_utf8(body).ok().map(|text| text.trim_start_matches('\u{feff}'));
-            let json: Value = text
-                .filter(|text| is_unambiguous(text))
-                .and_then(|text| serde_json::from_str(text).ok())
-                .ok_or_else(unreadable)?;
+            let json = plain_json(body).ok_or_else(unreadable)?;
             json[member].as_str().map(str::to_owned).into_iter().collect()
         }
         // Better Auth takes for JSON whatever has that type anywhere in the header.

@@ -89,9 +89,10 @@ impl Call {
             "organization/invite-member" => &["organizationId", "email", "role"],
             "organization/update-member-role" => &["organizationId", "memberId", "role"],
             "organization/remove-member" => &["organizationId", "memberIdOrEmail"],
+            "organization/accept-invitation" => &["invitationId"],
             "organization/leave" => &["organizationId"],
             "api-key/create" => &["metadata/organizationId", "organizationId", "name"],
-            "api-key/update" => &["keyId", "name", "enabled"],
+            "api-key/update" => &["metadata/organizationId", "keyId", "name", "enabled"],
             "api-key/delete" => &["keyId"],
             _ => &[],
         }

@@ -8,6 +8,14 @@ import { showProblem } from "./forms.js";
 
 /** @typedef {import("./dom.js").Child} Child */
 
+/** @type {Record<string, string>} */
+const FACTORS = {
+  PINCODE: "the wallet's PIN",
+  OTP: "the wallet's authenticator",
+  SECRET_CODES: "a wallet recovery code",
+  SECURITY_KEY: "a security key",
+};
+
 const section = find("#record", HTMLElement);
 const heading = find("h2", HTMLElement, section);
 
@@ -65,7 +73,7 @@ function show(item) {
       hint(item.kind === "signing" && details.role),
     ],
     ["Through", plain(METHODS[item.method ?? ""] ?? item.method), hint(details.provider)],
-    ["Confirmed with", plain(details.verification)],
+    ["Confirmed with", plain(FACTORS[details.verification] ?? details.verification)],
     ["From", exact(item.client)],
     ["Organization", search(organization?.name ?? organization?.id, { organizationId: organization?.id })],
     ["Asked by", plain(details.requester)],
