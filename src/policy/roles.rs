@@ -49,6 +49,16 @@ impl Roles {
             && permissions(granter.role.as_str()).covers(permissions(role))
     }
 
+    /// Whether `role` allows all that `other` does.
+    pub fn covers(&self, role: &str, other: &str) -> bool {
+        let nothing = Permissions::default();
+        let permissions = |role| self.permissions.get(role).unwrap_or(&nothing);
+        let rank = |role: &str| [Member::ADMIN, Member::OWNER].iter().position(|manager| *manager == role);
+        rank(role) >= rank(other)
+            && (self.approving.contains(role) || !self.approving.contains(other))
+            && permissions(role).covers(permissions(other))
+    }
+
     /// Answers `has-permission`, for namespaces and for Better Auth's own resources.
     pub fn holds(&self, member: &Member, resource: &str, action: &str) -> bool {
         match (resource, action) {

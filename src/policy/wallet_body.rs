@@ -78,7 +78,7 @@ pub fn is_unambiguous(json: &str) -> bool {
     parse(json).and_then(|root| check_unambiguous(root, 1)).is_ok()
 }
 
-pub(super) struct Member<'a> {
+pub(crate) struct Member<'a> {
     pub name: String,
     key: &'a RawValue,
     pub value: &'a RawValue,
@@ -160,7 +160,7 @@ fn read_claim(value: &RawValue, claim: &mut Claim) -> Result<(), Refusal> {
 }
 
 /// The members of an object in order, repeats included. Any other value has none.
-pub(super) fn members(value: &RawValue) -> Result<Vec<Member<'_>>, Refusal> {
+pub(crate) fn members(value: &RawValue) -> Result<Vec<Member<'_>>, Refusal> {
     if !value.get().starts_with('{') {
         return Ok(Vec::new());
     }

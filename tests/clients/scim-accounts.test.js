@@ -125,6 +125,45 @@ test("a leaver is deactivated even if the rest of the call is refused", async ()
   const value = { active: false, userName: "archived@elsewhere.test" };
   await answers(corp.patch(`Users/${person.id}`, { op: "replace", value }), 400, "invalidValue");
   assert.equal((await person.browser.get("/page")).status, 401);
+
+  const [path, off] = [`Users/${person.id}`, { op: "replace", path: "active", value: false }];
+  const address = { op: "replace", path: 'addresses[type eq "work" and primary eq true].locality', value: "Ghent" };
+  for (const [call, status, scimType] of [
+    [() => corp.patch(path, { op: "replace", path: "title" }, off), 400, "invalidValue"],
+    [() => corp.patch(path, off, { op: "move" }), 400, "invalidSyntax"],
+    [() => corp.patch(path, off, { ...off, value: "no" }), 400, "invalidValue"],
+    [() => corp.patch(path, { op: "remove", path: "emails[type pr]" }, off), 400, "invalidPath"],
+    [() => corp.patch(path, { op: "replace", value: { "a b": 1, active: false } }), 400, "invalidPath"],
+    [() => corp.patch(`${path}?count=many`, off), 400, "invalidValue"],
+    [() => corp.send("PUT", path, { "a b": 1, userName: person.email, active: false }), 400, "invalidPath"],
+    [() => corp.patch(path, address, off), 200],
+  ]) {
+    await corp.setActive(person, true);
+    await answers(call(), status, scimType);
+    assert.equal(await roleIn(world.gateway, person), undefined, `${call}`);
+  }
+});
+
+test("SCIM takes away a role that came from an ID token", async () => {
+  const other = await corp.addGroup("canteen");
+  const patch = (operation) => answers(corp.patch(`Groups/${treasury.id}`, operation), 204);
+  for (const lower of [
+    ({ id }) => patch({ op: "remove", path: `members[value eq "${id}"]` }),
+    (person) => corp.members(treasury, "remove", person),
+    () => corp.members(treasury, "replace"),
+    (person) => corp.members(other, "add", person),
+  ]) {
+    const claims = newPerson({ groups: ["treasury"] });
+    await world.corp.admit(world.gateway, claims);
+    const person = await corp.addUser(claims.email);
+    assert.equal(await roleIn(world.gateway, person), "admin");
+    await lower(person);
+    assert.notEqual(await roleIn(world.gateway, person), "admin", `${lower}`);
+  }
+  const stays = await newSigner();
+  await corp.members(other, "remove", stays, { id: "nobody" });
+  await answers(corp.patch(`Groups/${treasury.id}`, { op: "remove", path: "members[value pr]" }), 400, "invalidPath");
+  assert.equal(await roleIn(world.gateway, stays), "admin");
 });
 
 test("a successor's address lets no deleted person back in", async () => {

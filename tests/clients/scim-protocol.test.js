@@ -149,6 +149,16 @@ test("lists are paged, and the pages hold everyone once", async () => {
   }
 });
 
+test("a string under serde_json's reserved name is not parsed as more JSON", async () => {
+  const { gateway, token } = directory();
+  const body = JSON.stringify({ "$serde_json::private::RawValue": '{"displayName":"smuggled"}' });
+  const headers = { authorization: `Bearer ${token}`, "content-type": "application/scim+json" };
+  for (const spelled of [body, body.replace("$", "\\u0024")]) {
+    const answer = await gateway.browser().fetch("/api/auth/scim/v2/Groups", { method: "POST", headers, body: spelled });
+    assert.equal(answer.status, 400, await answer.text());
+  }
+});
+
 test("a bad call gets an error that names the cause, and changes nothing", async () => {
   const corp = directory();
   const [person, group] = [await corp.addUser(), await corp.addGroup("unchanged")];

@@ -7,7 +7,7 @@ use crate::account::sso::links;
 use crate::credential::random;
 use crate::model::{Code, Outcome, Refusal, ScimGroup, ScimMember, ScimUser, SsoLink, UserId};
 use crate::store::Tx;
-use crate::store::records::{SCIM_GROUPS_OF_USER, SCIM_MEMBERS_OF_GROUP, pair};
+use crate::store::records::{MEMBERS_OF_ORGANIZATION, SCIM_GROUPS_OF_USER, SCIM_MEMBERS_OF_GROUP, pair};
 
 pub enum Edit {
     Name(String),
@@ -58,7 +58,9 @@ pub fn members(tx: &mut Tx<'_>, group: &ScimGroup) -> anyhow::Result<BTreeSet<Us
 
 /// Roles follow once, after the last edit, so that a person who is taken out and put back loses nothing.
 fn apply(directory: &Directory<'_>, tx: &mut Tx<'_>, mut group: ScimGroup, edits: &[Edit]) -> Outcome<ScimGroup> {
-    let (names_before, mut touched) = (names(&group), BTreeSet::new());
+    let (is_new, names_before, mut touched) = (group.name.is_empty(), names(&group), BTreeSet::new());
+    // Said not to be in the group. They may have its role all the same, from an ID token.
+    let mut left_out = BTreeSet::new();
     for edit in edits {
         match edit {
             Edit::Name(name) => group.name.clone_from(name),
@@ -68,12 +70,25 @@ fn apply(directory: &Directory<'_>, tx: &mut Tx<'_>, mut group: ScimGroup, edits
                     return Err(Refusal::invalid("members", format_args!("there is no user {unknown}")).into());
                 }
             }
-            Edit::Remove(users) => leave(tx, &group, users, &mut touched)?,
+            Edit::Remove(users) => {
+                leave(tx, &group, users, &mut touched)?;
+                left_out.extend(users.iter().cloned());
+            }
             Edit::Replace(users) => {
+                // Providers make a group empty, and fill it afterwards.
+                if !is_new {
+                    left_out.extend(&holders(directory, tx, &names_before)? - users);
+                }
                 let present = members(tx, &group)?;
                 leave(tx, &group, &(&present - users), &mut touched)?;
                 join(directory, tx, &group, &(users - &present), &mut touched)?;
             }
+        }
+    }
+    for user in &left_out - &touched {
+        if directory.person(tx, user.as_str())?.is_some() {
+            let link = directory.link(tx, &user)?;
+            touched.extend(exceeds_groups(directory, tx, &link)?.then_some(user));
         }
     }
     directory.context.note("group", &group.name);
@@ -127,7 +142,24 @@ fn leave(
     Ok(())
 }
 
-/// Leaves the membership alone unless the groups now give another role than they did.
+/// The members who have the role that a group of these names gives, unless everyone gets that.
+fn holders(directory: &Directory<'_>, tx: &mut Tx<'_>, names: &[String]) -> anyhow::Result<BTreeSet<UserId>> {
+    let role = directory.provider.role_for(names);
+    if role == directory.provider.role_for(&[]) {
+        return Ok(BTreeSet::new());
+    }
+    let members = tx.list(MEMBERS_OF_ORGANIZATION, &directory.organization)?.into_iter();
+    Ok(members.filter(|member| Some(member.role.as_str()) == role).map(|member| member.user_id).collect())
+}
+
+/// Whether their membership allows something that the role of their provisioned groups does not.
+fn exceeds_groups(directory: &Directory<'_>, tx: &mut Tx<'_>, link: &SsoLink) -> anyhow::Result<bool> {
+    let Some(member) = tx.member(&link.organization_id, &link.user_id)? else { return Ok(false) };
+    let roles = &directory.context.config.roles;
+    Ok(directory.provider.role_for(&link.groups).is_none_or(|role| !roles.covers(role, &member.role)))
+}
+
+/// Leaves the membership alone unless the groups now give another role than they did, or less than it has.
 fn follow(directory: &Directory<'_>, tx: &mut Tx<'_>, user: &UserId) -> Outcome<()> {
     let Directory { context, provider, .. } = *directory;
     let (mut link, mut groups) = (directory.link(tx, user)?, Vec::new());
@@ -136,7 +168,8 @@ fn follow(directory: &Directory<'_>, tx: &mut Tx<'_>, user: &UserId) -> Outcome<
     }
     let before = std::mem::replace(&mut link.groups, groups);
     tx.put(&link)?;
-    if !link.active || provider.role_for(&before) == provider.role_for(&link.groups) {
+    let is_same = provider.role_for(&before) == provider.role_for(&link.groups);
+    if !link.active || (is_same && !exceeds_groups(directory, tx, &link)?) {
         return Ok(());
     }
     match links::follow_groups(context, tx, provider, &link, &link.groups) {

@@ -22,6 +22,7 @@ pub const KIND: Kind = Kind {
     create,
     replace,
     patch,
+    salvage: |_, _, _| Ok(()),
     delete: groups::delete,
     all,
     matching,

@@ -85,26 +85,31 @@ fn route(directory: &Directory<'_>, request: &Request<'_>, path: &str, body: &[u
             };
         }
     };
-    let query = Query::from_url(request.query())?;
+    let query = || Query::from_url(request.query());
     let is_change = |event| directory.context.event.borrow_mut().event = event;
     let [creates, updates, deletes] = kind.events;
     let (status, id) = match (method, id) {
-        ("GET", None) => return search(&[kind], query),
+        ("GET", None) => return search(&[kind], query()?),
         ("POST", Some(".search")) => return search(&[kind], Query::from_body(body)?),
         ("GET", Some(id)) => (StatusCode::OK, id.to_owned()),
         ("POST", None) => {
             is_change(creates);
-            (StatusCode::CREATED, (kind.create)(directory, &syntax::resource(body)?)?)
+            query()?;
+            (StatusCode::CREATED, (kind.create)(directory, syntax::resource(body)?.whole()?)?)
         }
-        ("PUT", Some(id)) => {
+        ("PUT" | "PATCH", Some(id)) => {
             is_change(updates);
-            (kind.replace)(directory, id, &syntax::resource(body)?)?;
-            (StatusCode::OK, id.to_owned())
-        }
-        ("PATCH", Some(id)) => {
-            is_change(updates);
-            (kind.patch)(directory, id, &syntax::patch(body)?)?;
-            if kind.is_large && !query.is_selective() {
+            let (sent, change) =
+                if method == "PUT" { (syntax::resource(body)?, kind.replace) } else { (syntax::patch(body)?, kind.patch) };
+            let attempt = || -> Outcome<()> {
+                query()?;
+                change(directory, id, sent.whole()?)
+            };
+            if let Err(failure) = attempt() {
+                (kind.salvage)(directory, id, &sent.operations)?;
+                return Err(failure);
+            }
+            if method == "PATCH" && kind.is_large && !query()?.is_selective() {
                 return Ok(no_content());
             }
             (StatusCode::OK, id.to_owned())
@@ -115,7 +120,7 @@ fn route(directory: &Directory<'_>, request: &Request<'_>, path: &str, body: &[u
         }
         _ => return Err(Code::MethodNotAllowed.into()),
     };
-    let mut reply = answer(status, query.one(directory, kind, &id, &base)?);
+    let mut reply = answer(status, query()?.one(directory, kind, &id, &base)?);
     if status == StatusCode::CREATED {
         let location = HeaderValue::try_from(kind.location(&base, &id)).map_err(anyhow::Error::from)?;
         reply.headers_mut().insert(LOCATION, location);

@@ -22,6 +22,8 @@ pub struct Kind {
     pub create: fn(&Directory<'_>, &[Operation]) -> Outcome<String>,
     pub replace: fn(&Directory<'_>, &str, &[Operation]) -> Outcome<()>,
     pub patch: fn(&Directory<'_>, &str, &[Operation]) -> Outcome<()>,
+    /// Does what must hold of a change that was refused.
+    pub salvage: fn(&Directory<'_>, &str, &[Operation]) -> Outcome<()>,
     pub delete: fn(&Directory<'_>, &str) -> Outcome<()>,
     pub all: fn(&Directory<'_>, &mut Tx<'_>) -> anyhow::Result<Ids>,
     pub matching: fn(&Directory<'_>, &mut Tx<'_>, &Term) -> Outcome<Ids>,

@@ -1,13 +1,17 @@
 //! SCIM's paths, filters and patches. Names are read in any letter case, and kept in lower case.
 
+use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 use crate::account::fields;
 use crate::model::{Code, Refusal};
+use crate::policy::wallet_body::{self, MAX_DEPTH};
 
 const CORE: &str = "urn:ietf:params:scim:schemas:core:2.0:";
 const LONGEST_FILTER: usize = 2000;
 const MOST_OPERATIONS: usize = 10_000;
+/// Any other attribute is ignored, so its path may have a filter that is not understood.
+const KEPT: [&str; 7] = ["username", "externalid", "displayname", "name", "emails", "active", "members"];
 
 /// `attribute[chosen].part`
 pub struct Path {
@@ -35,6 +39,49 @@ pub struct Operation {
     pub value: Value,
 }
 
+/// The operations of a body that could be read, and the fault of the first that could not.
+#[derive(Default)]
+pub struct Sent {
+    pub operations: Vec<Operation>,
+    fault: Option<Refusal>,
+}
+
+impl Sent {
+    pub fn whole(&self) -> Result<&[Operation], Refusal> {
+        self.fault.clone().map_or(Ok(&self.operations[..]), Err)
+    }
+
+    fn add_entry(&mut self, mut entry: Value) -> Result<(), Refusal> {
+        let op = match entry["op"].as_str().map(str::to_ascii_lowercase).as_deref() {
+            Some("add") => Op::Add,
+            Some("replace") => Op::Replace,
+            Some("remove") => Op::Remove,
+            _ => return Err(fault("invalidSyntax", "op must be add, replace or remove.")),
+        };
+        let value = entry.get_mut("value").map(Value::take);
+        match (&entry["path"], value) {
+            (Value::String(path), value) if !path.is_empty() && (value.is_some() || op == Op::Remove) => {
+                self.add(op, path, value.unwrap_or_default());
+            }
+            _ if op == Op::Remove => return Err(fault("noTarget", "remove needs a path.")),
+            (path, Some(Value::Object(members))) if path.is_null() || *path == "" => self.add_each(op, members),
+            _ => return Err(Refusal::invalid("value", "is needed, and must be an object if there is no path")),
+        }
+        Ok(())
+    }
+
+    fn add_each(&mut self, op: Op, members: Map<String, Value>) {
+        members.into_iter().for_each(|(name, value)| self.add(op, &name, value));
+    }
+
+    fn add(&mut self, op: Op, path: &str, value: Value) {
+        match Path::parse(path) {
+            Ok(path) => self.operations.push(Operation { op, path, value }),
+            Err(fault) => self.fault = self.fault.take().or(Some(fault)),
+        }
+    }
+}
+
 impl Path {
     pub fn parse(typed: &str) -> Result<Self, Refusal> {
         let wrong = || fault("invalidPath", "A path must look like name.givenName or emails[type eq \"work\"].value.");
@@ -43,7 +90,7 @@ impl Path {
             None => (typed, None, ""),
             Some((name, rest)) => {
                 let (inside, rest) = rest.rsplit_once(']').ok_or_else(wrong)?;
-                (name, Some(comparison(&words(inside)).ok_or_else(wrong)?), rest)
+                (name, Some(comparison(&words(inside))), rest)
             }
         };
         let name = format!("{name}{rest}").to_ascii_lowercase();
@@ -54,7 +101,10 @@ impl Path {
         // An extension's name has a dot of its own.
         let parts = name.split_once('.').filter(|_| !name.starts_with("urn:"));
         let (attribute, part) = parts.map_or((name, None), |(attribute, part)| (attribute, Some(part.to_owned())));
-        Ok(Self { attribute: attribute.to_owned(), chosen, part })
+        if matches!(chosen, Some(None)) && KEPT.contains(&attribute) {
+            return Err(wrong());
+        }
+        Ok(Self { attribute: attribute.to_owned(), chosen: chosen.flatten(), part })
     }
 }
 
@@ -101,45 +151,33 @@ pub fn filter(typed: &str) -> Result<Vec<Term>, Refusal> {
 }
 
 /// A whole resource, as the operations that would set each of its attributes.
-pub fn resource(body: &[u8]) -> Result<Vec<Operation>, Refusal> {
-    each(Op::Replace, object(body)?)
+pub fn resource(body: &[u8]) -> Result<Sent, Refusal> {
+    let mut sent = Sent::default();
+    sent.add_each(Op::Replace, object(body)?);
+    Ok(sent)
 }
 
-pub fn patch(body: &[u8]) -> Result<Vec<Operation>, Refusal> {
+pub fn patch(body: &[u8]) -> Result<Sent, Refusal> {
     let Some(Value::Array(listed)) = object(body)?.remove("operations") else {
         return Err(fault("invalidSyntax", "A patch needs a list of Operations."));
     };
-    let mut operations = Vec::new();
-    for mut entry in listed {
-        let op = match entry["op"].as_str().map(str::to_ascii_lowercase).as_deref() {
-            Some("add") => Op::Add,
-            Some("replace") => Op::Replace,
-            Some("remove") => Op::Remove,
-            _ => return Err(fault("invalidSyntax", "op must be add, replace or remove.")),
-        };
-        let value = entry.get_mut("value").map(Value::take);
-        match (&entry["path"], value) {
-            (Value::String(path), value) if !path.is_empty() && (value.is_some() || op == Op::Remove) => {
-                operations.push(Operation { op, path: Path::parse(path)?, value: value.unwrap_or_default() });
-            }
-            _ if op == Op::Remove => return Err(fault("noTarget", "remove needs a path.")),
-            (path, Some(Value::Object(members))) if path.is_null() || *path == "" => {
-                operations.append(&mut each(op, members)?);
-            }
-            _ => return Err(Refusal::invalid("value", "is needed, and must be an object if there is no path")),
-        }
-        if operations.len() > MOST_OPERATIONS {
-            return Err(Refusal::invalid("Operations", format_args!("must be at most {MOST_OPERATIONS}")));
+    let mut sent = Sent::default();
+    for entry in listed {
+        if let Err(fault) = sent.add_entry(entry) {
+            sent.fault.get_or_insert(fault);
         }
     }
-    Ok(operations)
+    if sent.operations.len() > MOST_OPERATIONS {
+        sent.fault = Some(Refusal::invalid("Operations", format_args!("must be at most {MOST_OPERATIONS}")));
+    }
+    Ok(sent)
 }
 
 pub fn object(body: &[u8]) -> Result<Map<String, Value>, Refusal> {
-    match serde_json::from_slice(body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(body)).map(lower_names) {
-        Ok(Value::Object(members)) => Ok(members),
-        Ok(_) => Err(Code::InvalidJson.because("The body must be a JSON object.")),
-        Err(error) => Err(Code::InvalidJson.because(format!("The body is not valid JSON: {error}."))),
+    let root = serde_json::from_slice(body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(body)).map_err(not_json)?;
+    match read(root, 1)? {
+        Value::Object(members) => Ok(members),
+        _ => Err(Code::InvalidJson.because("The body must be a JSON object.")),
     }
 }
 
@@ -169,10 +207,6 @@ pub fn fault(scim_type: &str, message: impl Into<String>) -> Refusal {
     Code::Validation.because(message.into()).with("scimType", scim_type)
 }
 
-fn each(op: Op, members: Map<String, Value>) -> Result<Vec<Operation>, Refusal> {
-    members.into_iter().map(|(name, value)| Ok(Operation { op, path: Path::parse(&name)?, value })).collect()
-}
-
 fn comparison(words: &[&str]) -> Option<Term> {
     let &[attribute, operator, value] = words else { return None };
     let value: String = if value.starts_with('"') { serde_json::from_str(value).ok()? } else { value.to_owned() };
@@ -195,12 +229,25 @@ fn words(typed: &str) -> Vec<&str> {
     typed.split(divides).filter(|word| !word.is_empty()).collect()
 }
 
-fn lower_names(value: Value) -> Value {
-    match value {
-        Value::Array(items) => items.into_iter().map(lower_names).collect(),
-        Value::Object(members) => {
-            Value::Object(members.into_iter().map(|(name, it)| (name.to_ascii_lowercase(), lower_names(it))).collect())
+/// Level by level, since serde_json would parse a member with its reserved name as more JSON, past every limit.
+fn read(raw: &RawValue, depth: usize) -> Result<Value, Refusal> {
+    match raw.get().as_bytes().first() {
+        Some(b'{' | b'[') if depth > MAX_DEPTH => {
+            Err(Code::InvalidJson.because(format!("The body is nested deeper than {MAX_DEPTH} levels.")))
         }
-        other => other,
+        Some(b'[') => {
+            let items: Vec<&RawValue> = serde_json::from_str(raw.get()).map_err(not_json)?;
+            items.into_iter().map(|item| read(item, depth + 1)).collect()
+        }
+        Some(b'{') => {
+            let members = wallet_body::members(raw)?.into_iter();
+            let members = members.map(|it| Ok((it.name.to_ascii_lowercase(), read(it.value, depth + 1)?)));
+            members.collect::<Result<_, Refusal>>().map(Value::Object)
+        }
+        _ => serde_json::from_str(raw.get()).map_err(not_json),
     }
+}
+
+fn not_json(error: serde_json::Error) -> Refusal {
+    Code::InvalidJson.because(format!("The body is not valid JSON: {error}."))
 }

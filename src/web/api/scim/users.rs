@@ -20,6 +20,7 @@ pub const KIND: Kind = Kind {
     create,
     replace,
     patch,
+    salvage: deactivate_anyway,
     delete: people::delete,
     all,
     matching,
@@ -37,29 +38,23 @@ fn replace(directory: &Directory<'_>, id: &str, operations: &[Operation]) -> Out
         *profile = ScimProfile { active: profile.active, ..ScimProfile::default() };
         apply(profile, operations)
     });
-    deactivate_anyway(directory, id, operations, replaced.map(drop))
+    replaced.map(drop)
 }
 
 fn patch(directory: &Directory<'_>, id: &str, operations: &[Operation]) -> Outcome<()> {
-    let patched = people::update(directory, id, |profile| apply(profile, operations));
-    deactivate_anyway(directory, id, operations, patched.map(drop))
+    people::update(directory, id, |profile| apply(profile, operations)).map(drop)
 }
 
 /// A leaver keeps no access because something else in the same call was refused.
-fn deactivate_anyway(
-    directory: &Directory<'_>,
-    id: &str,
-    operations: &[Operation],
-    result: Outcome<()>,
-) -> Outcome<()> {
-    let last = operations.iter().rfind(|operation| operation.path.attribute == "active");
-    if result.is_err() && last.is_some_and(|operation| active(operation) == Ok(Some(false))) {
+fn deactivate_anyway(directory: &Directory<'_>, id: &str, operations: &[Operation]) -> Outcome<()> {
+    let about_active = operations.iter().filter(|operation| operation.path.attribute == "active");
+    if about_active.rev().find_map(|operation| active(operation).ok().flatten()) == Some(false) {
         people::update(directory, id, |profile| {
             profile.active = Some(false);
             Ok(())
         })?;
     }
-    result
+    Ok(())
 }
 
 fn all(directory: &Directory<'_>, tx: &mut Tx<'_>) -> anyhow::Result<Ids> {
