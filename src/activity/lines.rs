@@ -146,7 +146,8 @@ impl Line {
         let change = changes::asked(call, asked.unwrap_or(&Map::new()), self.email.as_deref());
         let Some(change) = change.filter(|_| self.result == OK) else { return Ok(None) };
         let organization = asked.and(named.or(active.filter(|_| call != "organization/accept-invitation")));
-        let item = Item { event: call.to_owned(), changes: vec![change], ..self.item(Kind::Change, organization, names)? };
+        let item =
+            Item { event: call.to_owned(), changes: vec![change], ..self.item(Kind::Change, organization, names)? };
         if organization.is_some() {
             return Ok(Some(item));
         }

@@ -10,7 +10,7 @@ use crate::account::sso::flow::redirect_uri;
 use crate::account::sso::links;
 use crate::account::users;
 use crate::config::{Config, Provider};
-use crate::model::{Code, Email, Outcome, Refusal, SsoLink};
+use crate::model::{Code, Email, Member, Outcome, Refusal, SsoLink};
 use crate::store::Store;
 use crate::{oidc, outbound};
 
@@ -96,6 +96,14 @@ fn link(operator: &Operator<'_>, name: &str, provider: &str, subject: Option<&st
     })?;
     context.notify(&user, &format!("An administrator turned on signing in through {}", provider.label));
     let mut text = format!("{}: linked to {}. Its groups set their role at each sign-in.", user.email, provider.name);
+    let member = context.store().view().member(&link.organization_id, &user.id)?;
+    if member.is_some_and(|it| it.is_owner()) && !provider.roles.iter().any(|(_, role)| role == Member::OWNER) {
+        text.push_str(&format!(
+            "\nwarning: they are an owner, and no group in sso.{}.roles gives that role. Signing in there demotes \
+             them, or is refused while they are the only owner; give one of their groups the role owner.",
+            provider.name
+        ));
+    }
     if !user.email_verified {
         text.push_str("\nwarning: the address was never verified. If someone else made this account, they keep its password and factors; run `user recover` first.");
     }

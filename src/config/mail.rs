@@ -103,7 +103,7 @@ fn login(table: &Table<'_>, from: Option<&Mailbox>) -> Option<Option<(String, Lo
         return Some(None);
     }
     table.require("username", "the SMTP user").require("password", "password = { file = \"smtp.password\" }");
-    user().zip(table.secret("password").map(Login::Password)).map(Some)
+    user().zip(table.lenient_secret("password").map(Login::Password)).map(Some)
 }
 
 fn oauth(table: &Table<'_>) -> Option<OAuth> {

@@ -241,9 +241,25 @@ impl<'a> Table<'a> {
 
     /// A string, `{ file = "…" }` or `{ env = "…" }`.
     pub fn secret(&self, key: &'a str) -> Option<Secret> {
+        self.read_secret(key, Severity::Error)
+    }
+
+    /// Only warns of a string like `$NAME`, for the keys that have always taken one as it is.
+    pub fn lenient_secret(&self, key: &'a str) -> Option<Secret> {
+        self.read_secret(key, Severity::Warning)
+    }
+
+    fn read_secret(&self, key: &'a str, of_variable: Severity) -> Option<Secret> {
         if !self.value(key)?.get_ref().is_table() {
             self.reader.holds_secret.set(true);
-            return self.get(key);
+            let secret: Secret = self.get(key)?;
+            if !names_variable(secret.expose()) {
+                return Some(secret);
+            }
+            // The name is not repeated, since it may be the secret after all.
+            let fault = "looks like a variable, but a string is taken as it is written";
+            self.report(of_variable, key, fault, "write { env = \"NAME\" }");
+            return matches!(of_variable, Severity::Warning).then_some(secret);
         }
         let source = self.table(key);
         match (source.has("file"), source.has("env")) {
@@ -341,6 +357,15 @@ fn syntax_advice(line: Option<&str>) -> &'static str {
         line if line.contains('\\') => "write a path with / or put it in 'single quotes'",
         _ => "TOML is written `key = \"value\"`, one to a line, under [section] headings",
     }
+}
+
+/// `$NAME` as a word of its own, or `${NAME}` anywhere, with or without a default.
+fn names_variable(text: &str) -> bool {
+    let is_name = |name: &str| {
+        name.starts_with(|c: char| !c.is_ascii_digit()) && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+    };
+    let mut braced = text.split("${").skip(1).filter_map(|rest| rest.split_once('}')?.0.split([':', '-']).next());
+    text.split_whitespace().filter_map(|word| word.strip_prefix('$')).any(is_name) || braced.any(is_name)
 }
 
 /// Without what `echo` and editors put around a secret. Spaces may be part of a password.

@@ -24,7 +24,7 @@ pub struct Store {
 
 pub(super) fn read(table: &Table<'_>) -> Store {
     let before = table.reader.problem_count();
-    let url = table.secret("url");
+    let url = table.lenient_secret("url");
     // Without its URL a command would quietly work on an empty embedded store instead.
     if table.has("url") && url.is_none() && table.reader.problem_count() > before {
         table.error("url", "has no value", "every command needs it");

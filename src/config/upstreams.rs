@@ -170,7 +170,7 @@ fn address(text: &str) -> Result<Address, Complaint> {
 
 fn headers(table: &Table<'_>) -> Vec<(HeaderName, HeaderValue)> {
     let header = |key| {
-        let secret = table.secret(key);
+        let secret = table.lenient_secret(key);
         let Ok(name) = HeaderName::try_from(key) else {
             table.error(key, "is not a header name", "use letters, digits and dashes");
             return None;

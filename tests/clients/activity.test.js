@@ -449,7 +449,10 @@ test("where a backend keeps the accounts, an organization sees its own activity 
 
   // Joining gives an organization none of one's earlier sign-ins, and a call counts where it names.
   const { id } = await owner.browser.api("organization/invite-member", { email: other.email, role: "admin" });
-  const accepted = await recordOf(owner, await other.browser.call("organization/accept-invitation", { invitationId: id }));
+  const accepted = await recordOf(
+    owner,
+    await other.browser.call("organization/accept-invitation", { invitationId: id }),
+  );
   assert.deepEqual([accepted.changes[0].name, accepted.changes[0].to], [other.email, { status: "accepted" }]);
   await other.browser.api("organization/set-active", { organizationId: other.organizationId });
   const invitation = { email: "new@bank.test", role: "member", organizationId: owner.organizationId };

@@ -154,7 +154,9 @@ test("a string under serde_json's reserved name is not parsed as more JSON", asy
   const body = JSON.stringify({ "$serde_json::private::RawValue": '{"displayName":"smuggled"}' });
   const headers = { authorization: `Bearer ${token}`, "content-type": "application/scim+json" };
   for (const spelled of [body, body.replace("$", "\\u0024")]) {
-    const answer = await gateway.browser().fetch("/api/auth/scim/v2/Groups", { method: "POST", headers, body: spelled });
+    const answer = await gateway
+      .browser()
+      .fetch("/api/auth/scim/v2/Groups", { method: "POST", headers, body: spelled });
     assert.equal(answer.status, 400, await answer.text());
   }
 });

@@ -48,6 +48,8 @@ async function setUpAndSign(visitor, step) {
   await visitor.reaches("Set up your wallet");
   await visitor.sees(step);
   await visitor.submit({ "New PIN": PIN, "Repeat the PIN": PIN }, "Set PIN");
+  await visitor.reaches("Store your recovery codes");
+  assert.deepEqual(new URL(visitor.page.url()).searchParams.getAll("step"), ["codes"]);
   await visitor.storeCodes("Finish");
   await visitor.reaches("Backend");
   assert.equal(visitor.page.url(), gateway.url + DEEP_LINK);

@@ -31,7 +31,8 @@ test("a group that leads to signing is a config error without may_grant_write", 
 
 test("check names each mistake in a provider's table, and takes values as people paste them", async (t) => {
   const [gateway, provider] = await withProvider(t);
-  const configure = (changes) => gateway.configure({ sso: { corp: provider.settings(changes) } });
+  const configure = (changes) =>
+    gateway.configure({ sso: { corp: { scim_token: undefined, ...provider.settings(changes) } } });
   for (const [changes, complaint] of [
     [{ issuer: "http://login.example.com" }, /issuer: is not an https URL/],
     [{ issuer: "https://login.microsoftonline.com/common/v2.0" }, /every tenant/],
@@ -39,6 +40,8 @@ test("check names each mistake in a provider's table, and takes values as people
     [{ domains: ["*.bank.test"] }, /is not a domain/],
     [{ roles: { "*": "membre" } }, /no role membre.*member/s],
     [{ client_id: undefined }, /client_id/],
+    [{ client_secret: "$SSO_SECRET" }, /client_secret: looks like a variable.*\{ env = "NAME" \}/s],
+    [{ scim_token: `\${SCIM_BEARER_TOKEN}` }, /scim_token: looks like a variable.*\{ env = "NAME" \}/s],
   ]) {
     await configure(changes);
     assert.match(await fails(gateway, ["check"]), complaint);
@@ -47,6 +50,32 @@ test("check names each mistake in a provider's table, and takes values as people
   await gateway.start();
   await newOwner(gateway, { slug: "bank" });
   await provider.admit(gateway, newPerson());
+});
+
+test("an upstream's header that looks like a variable gets only a warning", async (t) => {
+  const gateway = await prepared(t);
+  for (const [authorization, expected] of [
+    [`Bearer \${APP_TOKEN}`, ["warning"]],
+    ["pa$$word $1", []],
+  ]) {
+    await gateway.configure({ upstreams: { app: { headers: { authorization } } } });
+    const { problems } = await gateway.json(["check"]);
+    assert.deepEqual(
+      problems.filter(({ message }) => /looks like a variable/.test(message)).map(({ severity }) => severity),
+      expected,
+    );
+  }
+});
+
+test("sso link warns of an owner whom no group would keep one", async (t) => {
+  const [gateway] = await withProvider(t);
+  await gateway.start();
+  const { email } = await newOwner(gateway, { slug: "bank", email: newPerson().email });
+  const link = async () => (await gateway.cli(["sso", "link", email, "corp"])).stdout;
+  assert.match(await link(), /warning: they are an owner, and no group in sso\.corp\.roles/);
+  const corp = { roles: { "*": undefined, board: "owner" }, may_grant_write: true };
+  await reloaded(gateway, () => gateway.configure({ sso: { corp } }));
+  assert.doesNotMatch(await link(), /they are an owner/);
 });
 
 test("doctor tries each provider", async (t) => {

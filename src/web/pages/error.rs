@@ -29,11 +29,10 @@ pub fn render(request: &Request<'_>, refusal: &Refusal) -> anyhow::Result<Reply>
     let (pages, status) = (&request.config.pages, refusal.code.status());
     // Inline, since `/auth/**` may be the backend's, and that may be what is down.
     let styles = assets::page_styles(pages);
+    // Only a provider's sign-in shows the last owner's refusal as a page.
+    let is_sign_in = refusal.code.name().starts_with("SSO_") || refusal.code == Code::LastOwner;
     let page = ErrorPage {
-        frame: Frame::new(
-            pages,
-            if refusal.code.name().starts_with("SSO_") { "Signing in did not work" } else { title(status) },
-        ),
+        frame: Frame::new(pages, if is_sign_in { "Signing in did not work" } else { title(status) }),
         styles: &styles,
         refusal,
         wait: refusal.retry_after.map(|wait| in_words(wait.as_secs_f64().ceil() as u64)),

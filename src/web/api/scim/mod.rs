@@ -99,8 +99,11 @@ fn route(directory: &Directory<'_>, request: &Request<'_>, path: &str, body: &[u
         }
         ("PUT" | "PATCH", Some(id)) => {
             is_change(updates);
-            let (sent, change) =
-                if method == "PUT" { (syntax::resource(body)?, kind.replace) } else { (syntax::patch(body)?, kind.patch) };
+            let (sent, change) = if method == "PUT" {
+                (syntax::resource(body)?, kind.replace)
+            } else {
+                (syntax::patch(body)?, kind.patch)
+            };
             let attempt = || -> Outcome<()> {
                 query()?;
                 change(directory, id, sent.whole()?)

@@ -77,7 +77,8 @@ export const onCodesStep = new URLSearchParams(location.search).get("step") === 
 
 /** The gateway counts a set-up as done before its codes are stored, and would send a reload onward. */
 export function markCodesStep() {
-  if (!onCodesStep) history.replaceState(null, "", `${location.search || "?"}&step=codes${location.hash}`);
+  if (new URLSearchParams(location.search).get("step") === "codes") return;
+  history.replaceState(null, "", `${location.search || "?"}&step=codes${location.hash}`);
 }
 
 let toastTimer = 0;
