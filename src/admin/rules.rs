@@ -151,5 +151,5 @@ fn open_to_keys(config: &Config) -> Vec<String> {
 
 fn signing(config: &Config) -> impl Iterator<Item = (usize, &Route)> {
     let routes = config.routes.all();
-    routes.iter().enumerate().filter(move |&(at, route)| route.signing && !route.is_replaced_by(&routes[..at]))
+    routes.iter().enumerate().filter(move |&(at, route)| route.ever_signs() && !route.is_replaced_by(&routes[..at]))
 }

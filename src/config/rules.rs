@@ -157,7 +157,7 @@ fn check_facts(table: &Table<'_>, rule: &Rule, routes: &[Route]) {
 
 fn warn_of_gaps(root: &Table<'_>, rules: &Rules, routes: &[Route]) {
     for (at, route) in
-        routes.iter().enumerate().filter(|&(at, route)| route.signing && !route.is_replaced_by(&routes[..at]))
+        routes.iter().enumerate().filter(|&(at, route)| route.ever_signs() && !route.is_replaced_by(&routes[..at]))
     {
         let warn = |fault: &str, advice: &str| {
             let complaint = (format!("the signing route {} {fault}", route.pattern), advice.to_owned());

@@ -285,6 +285,14 @@ impl Route {
     pub fn signs(&self, method: &Method) -> bool {
         self.signing && self.action(method) == Action::Write
     }
+
+    /// False for a signing route that takes reads only.
+    pub fn ever_signs(&self) -> bool {
+        match self.methods.as_slice() {
+            [] => self.signs(&Method::POST),
+            methods => methods.iter().any(|method| self.signs(method)),
+        }
+    }
 }
 
 pub fn is_safe(method: &Method) -> bool {

@@ -1,16 +1,19 @@
 // `make demo` as its visitor sees it, in Chromium.
 
+import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { createInterface } from "node:readline";
+import { text } from "node:stream/consumers";
 import { test } from "node:test";
 import { launch, Visitor } from "./support/chromium.js";
 import { binary, freePort, Totp } from "./support/index.js";
 
 test("in the demo a small transfer passes, a large one waits for a second person, and a stranger gets none", async (t) => {
   const demo = spawn(binary, ["demo", "--json", "--port", String(await freePort())], {
-    stdio: ["ignore", "pipe", "inherit"],
+    stdio: ["ignore", "pipe", "pipe"],
   });
+  const log = text(demo.stderr);
   const ended = once(demo, "close");
   t.after(() => demo.kill() && ended);
   const [line] = await Promise.race([once(createInterface(demo.stdout), "line"), ended]);
@@ -62,4 +65,6 @@ test("in the demo a small transfer passes, a large one waits for a second person
   await operator.submit({ Amount: "1", Recipient: `0x${"de".repeat(20)}` }, "Send");
   await operator.sees("known-recipients", operator.dialog());
   await operator.close(["403 /api/v2/tokens/EURD/transfers"]);
+  demo.kill();
+  assert.doesNotMatch(await log, /warning/);
 });

@@ -40,7 +40,7 @@ async fn a_full_disk_stops_writes_until_there_is_room() {
 /// `set_full` is given the site only while its gateway runs.
 async fn fill_and_free(site: &mut Site, set_full: impl Fn(Option<&Site>, bool)) {
     let callers = Callers::at(site).await;
-    let (session, stranger) = (&callers.session, site.client());
+    let (session, stranger, switcher) = (&callers.session, site.client(), site.owner("other").await.client);
     for round in 0..Scale::from_environment().pick(2, 20) {
         let mut keys = Vec::new();
         for _ in 0..10 {
@@ -64,10 +64,11 @@ async fn fill_and_free(site: &mut Site, set_full: impl Fn(Option<&Site>, bool)) 
         let (mut revoked, mut undecided) = (Vec::new(), keys[0].0.clone());
         let mut changes = 0..5_000;
         let refusal = loop {
-            changes.next().expect("the disk is not full");
+            let change = changes.next().expect("the disk is not full");
             if keys.len() == 1 {
                 // It grants nothing, so it is not refused for the trail's sake.
-                let answer = session.call("organization/set-active", json!({ "organizationSlug": "acme" })).await;
+                let choices = [json!({ "organizationSlug": "other" }), json!({ "organizationId": null })];
+                let answer = switcher.call("organization/set-active", choices[change % 2].clone()).await;
                 if answer.status == 200 {
                     continue;
                 }
