@@ -27,7 +27,7 @@ export const root = mkdtempSync(join(tmpdir(), "dalp-bench-"));
 const certs = join(root, "certs");
 /** @type {Set<import("node:child_process").ChildProcess>} */
 const running = new Set();
-process.on("SIGINT", () => process.exit(130));
+for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(130));
 process.on("exit", () => {
   for (const child of running) child.kill("SIGKILL");
   rmSync(root, { recursive: true, maxRetries: 5 });
@@ -102,7 +102,7 @@ export async function startGateway({ users = 1, each = 1, ...setup } = {}) {
  * @param {string[]} args
  */
 export function tool(cwd, args) {
-  return `${execFileSync(tools, args, { cwd, maxBuffer: 1e9 })}`.trim();
+  return `${execFileSync("taskset", ["-c", `${PROXY_CORE},${LOAD_CORE}`, tools, ...args], { cwd, maxBuffer: 1e9 })}`.trim();
 }
 
 /** A gateway whose upstream keeps the accounts, with a count of the look-ups that it has made there. */

@@ -48,9 +48,10 @@ export async function rules() {
     const { none, ten } = gateways;
     const writers = Object.entries(gateways).map(([name, gateway]) => [
       name,
-      timed(gateway, wrk(gateway, gateway.keys, { path: PATH, body: () => BODY, seconds: 1 })),
+      timed(gateway, wrk(gateway, gateway.keys, { path: PATH, body: () => BODY, seconds: 3 })),
     ]);
-    // In turns, since two would wait for each other's syncs.
+    // In turns, since two would wait for each other's syncs. Long ones, since a gateway indexes its
+    // last second's activity during the next one's turn.
     const turns = await race(Object.fromEntries(writers));
     const reads = await raceTogether({ own: timed(ten, wrk(ten, ten.keys)), base: timed(none, wrk(none, none.keys)) });
     const shares = [turns.ten, turns.million, turns.long].map((own) => median("perSecond", own, turns.none));
