@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::net::IpAddr;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -90,28 +91,20 @@ impl Exchange<'_> {
         let permit = match admission {
             Err(failure) => return Box::pin(self.overlook(session, index, &target, failure, None)).await,
             Ok(Admission::Permitted(permit)) if self.findings.signed_body.is_some() => {
-                let limit = limits.signing_body_size.min(limits.body_size);
-                if let Err(refusal) = body::check_length(session, limit) {
-                    return Box::pin(self.overlook(session, index, &target, refusal.into(), None)).await;
-                }
-                let body = Box::pin(body::read(session, limit, limits.body_timeout)).await?;
-                if let Err(refusal) = self.findings.check_body(&body) {
-                    return Box::pin(self.overlook(session, index, &target, refusal.into(), Some(body))).await;
-                }
+                let body = match Box::pin(self.whole_body(session, index, &target)).await? {
+                    ControlFlow::Continue(body) => body,
+                    ControlFlow::Break(overlooked) => return Ok(overlooked),
+                };
                 let request = gate_request(session, &id, config, matched, &target, client, now);
                 let latest = Arc::clone(&self.proxy.site().config);
                 Box::pin(gate.attach(permit, &request, body, &latest)).await?
             }
             Ok(Admission::Permitted(permit)) => body::check_length(session, limits.body_size).map(|()| permit)?,
             Ok(Admission::AwaitsWallet(authorized)) => {
-                let limit = limits.signing_body_size.min(limits.body_size);
-                if let Err(refusal) = body::check_length(session, limit) {
-                    return Box::pin(self.overlook(session, index, &target, refusal.into(), None)).await;
-                }
-                let body = Box::pin(body::read(session, limit, limits.body_timeout)).await?;
-                if let Err(refusal) = self.findings.check_body(&body) {
-                    return Box::pin(self.overlook(session, index, &target, refusal.into(), Some(body))).await;
-                }
+                let body = match Box::pin(self.whole_body(session, index, &target)).await? {
+                    ControlFlow::Continue(body) => body,
+                    ControlFlow::Break(overlooked) => return Ok(overlooked),
+                };
                 let request = gate_request(session, &id, config, matched, &target, client, now);
                 let latest = Arc::clone(&self.proxy.site().config);
                 match Box::pin(gate.confirm(authorized, &request, body.clone(), latest, &mut self.findings)).await {
@@ -133,6 +126,26 @@ impl Exchange<'_> {
             }
         };
         Ok(Step::Forward { route: index, permit, target })
+    }
+
+    /// The body of a signing write or a signed request, held to its limit and its digest.
+    async fn whole_body(
+        &mut self,
+        session: &mut ServerSession,
+        route: usize,
+        judged: &Uri,
+    ) -> Outcome<ControlFlow<Step, Bytes>> {
+        let limits = &self.site.config.limits;
+        let limit = limits.signing_body_size.min(limits.body_size);
+        let (refusal, body) = match body::check_length(session, limit) {
+            Err(refusal) => (refusal, None),
+            Ok(()) => {
+                let body = body::read(session, limit, limits.body_timeout).await?;
+                let Err(refusal) = self.findings.check_body(&body) else { return Ok(ControlFlow::Continue(body)) };
+                (refusal, Some(body))
+            }
+        };
+        Box::pin(self.overlook(session, route, judged, refusal.into(), body)).await.map(ControlFlow::Break)
     }
 
     /// The refusal, unless the config says only to observe what the checks would refuse.
